@@ -8,15 +8,17 @@ import contextlib
 import functools
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar, TypeVarTuple
 
 import torch
+from torch import Tensor
 
 from torchsplit._modes import compile_variants, compiler_failure
+from torchsplit._replay import Recordings, map_leaves, recordable
 from torchsplit._tensors import as_field
 
-P = ParamSpec("P")
+Args = TypeVarTuple("Args")
 R = TypeVar("R")
 
 # One update serves every function, operator and shape, and each of them is a variant.
@@ -27,6 +29,7 @@ _MAX_COMPONENTS = 4
 
 class _Switch(threading.local):
     on = False
+    recordings: Recordings | None = None
 
 
 _switch = _Switch()
@@ -35,57 +38,71 @@ _failed = threading.Event()
 
 @contextlib.contextmanager
 def fusing(on: bool) -> Iterator[None]:
-    """Run the `fused` functions compiled inside this block, or eagerly if `on` is false."""
-    before, _switch.on = _switch.on, on
+    """Run the `fused` functions compiled inside this block, or eagerly if `on` is false.
+
+    Until the outermost such block ends, their functions and operators must keep what they hold.
+    """
+    if torch.compiler.is_compiling():
+        yield
+        return
+    was_on, outer = _switch.on, _switch.recordings
+    _switch.on, _switch.recordings = on, (recordings := outer or Recordings())
     try:
         yield
     finally:
-        _switch.on = before
+        _switch.on, _switch.recordings = was_on, outer
+        if outer is None:
+            recordings.clear()
 
 
 def is_fusing() -> bool:
     return _switch.on
 
 
-def fused(update: Callable[P, R]) -> Callable[P, R]:
+def fused(update: Callable[[*Args], R]) -> Callable[[*Args], R]:
     """Mark a pure function as one that is compiled whenever a run asks for compilation."""
-    compiled: Callable[P, R] | None = None
+    compiled: Callable[..., R] | None = None
 
     @functools.wraps(update)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+    def call(*args: *Args) -> R:
         nonlocal compiled
         if torch.compiler.is_compiling() or not _switch.on:
-            return update(*args, **kwargs)
-        if _failed.is_set() or not all(map(_is_fusable, args)):
-            return update(*args, **kwargs)
+            return update(*args)
+        if _failed.is_set() or not _are_fusable(args):
+            return update(*args)
         if compiled is None:
-            compiled = compile_variants(_by_pixel(update), _MAX_VARIANTS)
+            compiled = compile_variants(_by_pixel(update), _MAX_VARIANTS, recordable)
+        assert _switch.recordings is not None
         try:
-            return compiled(*args, **kwargs)
+            result: R = _switch.recordings.call(compiled, args)
         except compiler_failure() as error:
             _give_up(error)
-        return update(*args, **kwargs)
+            return update(*args)
+        return result
 
     return call
 
 
-def _is_fusable(arg: object) -> bool:
-    if isinstance(arg, list):
-        return len(arg) <= _MAX_BLOCKS and all(map(_is_fusable, arg))
-    return getattr(arg, "fusable", True)
+def _are_fusable(args: Sequence[object]) -> bool:
+    for arg in args:
+        if isinstance(arg, list):
+            if len(arg) > _MAX_BLOCKS or not _are_fusable(arg):
+                return False
+        elif not getattr(arg, "fusable", True):
+            return False
+    return True
 
 
-def _by_pixel(update: Callable[P, R]) -> Callable[P, R]:
+def _by_pixel(update: Callable[..., R]) -> Callable[..., R]:
     """Have one loop write all the components of a vector field, which share a pixel's norm."""
 
-    def restacked(out: Any) -> Any:
-        if isinstance(out, tuple | list):
-            return type(out)(restacked(x) for x in out)
-        is_field = out.ndim >= 5 and 1 < out.shape[1] <= _MAX_COMPONENTS
-        return as_field(out.unbind(1)) if is_field and not out.requires_grad else out
+    def restacked(out: Tensor | None) -> Tensor | None:
+        if out is None or out.requires_grad or out.ndim < 5:
+            return out
+        return as_field(out.unbind(1)) if 1 < out.shape[1] <= _MAX_COMPONENTS else out
 
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        return restacked(update(*args, **kwargs))
+    def call(*args: Any) -> Any:
+        return map_leaves(restacked, update(*args))
 
     # Variants are kept by code object, and each call would search those of every other update.
     call.__code__ = call.__code__.replace(co_name=update.__name__)

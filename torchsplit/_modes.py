@@ -2,12 +2,20 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake, unset_fake_temporarily
+
+# By default a value is stored once it needs five loads, which one gradient step exceeds. On the CPU
+# that pass over memory costs more than working the value out again.
+_RECOMPUTE = {
+    "realize_reads_threshold": 32,
+    "realize_acc_reads_threshold": 48,
+    "realize_opcount_threshold": 300,
+}
 
 
 def readable(*tensors: Tensor) -> bool:
@@ -58,20 +66,40 @@ def version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
-def compile_variants(function: Any, limit: int) -> Any:
+def compile_variants(function: Any, limit: int, if_whole: Callable[[Any], Any]) -> Any:
+    """Compile a function. Any graph that does all that it does is passed through `if_whole`."""
+
+    def backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
+        whole = _is_whole(function)
+        compiled = _inductor(graph, inputs)
+        return if_whole(compiled) if whole else compiled
+
     compile_: Any = torch.compile  # Its annotations leave out `recompile_limit`.
-    return compile_(function, dynamic=False, backend=_inductor, recompile_limit=limit)
+    return compile_(function, dynamic=False, backend=backend, recompile_limit=limit)
+
+
+def _is_whole(function: Any) -> bool:
+    """Say whether the trace now ending took in all of a function, and left nothing for Python."""
+    from torch._dynamo.symbolic_convert import InstructionTranslator
+    from torch._dynamo.variables.base import AttributeMutationNew, ValueMutationNew
+
+    trace = InstructionTranslator.current_tx()
+    if trace.f_code is not function.__code__ or trace.output.compile_subgraph_reason.graph_break:
+        return False
+    changed = trace.output.side_effects._get_modified_vars()
+    return all(type(v.mutation_type) in (AttributeMutationNew, ValueMutationNew) for v in changed)
 
 
 def _inductor(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
     """Compile as the default backend does, without its remarks."""
+    on_cpu = all(x.is_cpu for x in inputs if isinstance(x, Tensor))
     with warnings.catch_warnings():
         # FFTs are left to the library kernels, and the real arithmetic between them is fused.
         warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
         warnings.filterwarnings("ignore", category=DeprecationWarning)
         from torch._inductor.compile_fx import compile_fx
 
-        return compile_fx(graph, inputs)
+        return compile_fx(graph, inputs, config_patches=_RECOMPUTE if on_cpu else None)
 
 
 def compiler_failure() -> type[Exception]:

@@ -72,8 +72,13 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 def norm(*blocks: Tensor) -> Tensor:
     """Return the Euclidean norm of each sample, over all the blocks together."""
     norms = [torch.linalg.vector_norm(block.reshape(block.shape[0], -1), dim=1) for block in blocks]
-    whole = norms[0] if len(norms) == 1 else torch.linalg.vector_norm(torch.stack(norms), dim=0)
+    whole = combined(norms)
     return whole.clamp(min=tiny(whole) ** 0.5)
+
+
+def combined(norms: Sequence[Tensor]) -> Tensor:
+    """Return the norm of several blocks together, from the norm of each."""
+    return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(torch.stack([*norms]), dim=0)
 
 
 def relative(error: Tensor, size: Tensor) -> Tensor:
@@ -88,9 +93,11 @@ def add(tensors: Sequence[Tensor]) -> Tensor:
 
 def as_field(components: Sequence[Tensor]) -> Tensor:
     """Stack tensors on a new axis 1."""
-    # Stacked flat: a compiler takes a one-channel image for channels-last, and interleaves.
-    flat = torch.stack([component.flatten(1) for component in components], 1)
-    return flat.unflatten(2, components[0].shape[1:])
+    # Joined as rows. A compiler takes a one-channel image for channels-last, and interleaves, and
+    # it cannot vectorise a flat loop that has to know its column.
+    shape = components[0].shape
+    rows = torch.cat([component.reshape(shape[0], -1, shape[-1]) for component in components], 1)
+    return rows.reshape(shape[0], len(components), *shape[1:])
 
 
 def ratio(a: Tensor, b: Tensor) -> Tensor:

@@ -9,7 +9,9 @@ from torch.nn.functional import pad
 
 from torchsplit._part import require_choice
 from torchsplit._tensors import add, as_field, cast, real_dtype
+from torchsplit.linops import stencils
 from torchsplit.linops.base import LinearOperator
+from torchsplit.linops.opaque import apply_linear
 from torchsplit.linops.spectrum import Spectrum, spatial_axes
 
 Boundary = Literal["neumann", "circular"]
@@ -71,9 +73,13 @@ class Gradient(_Differences):
     """
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.boundary == "neumann" and stencils.suit(x, len(spatial_axes(x))):
+            return apply_linear(stencils.gradient, stencils.gradient_adjoint, x)
         return as_field([self._difference(x, axis) for axis in spatial_axes(x)])
 
     def adjoint(self, y: Tensor) -> Tensor:
+        if self.boundary == "neumann" and stencils.suit(y, y.shape[1]):
+            return apply_linear(stencils.gradient_adjoint, stencils.gradient, y)
         axes = range(-y.shape[1], 0)
         return add([self._difference_adjoint(y[:, j], axis) for j, axis in enumerate(axes)])
 
@@ -105,6 +111,7 @@ class SymmetrizedGradient(_Differences):
 
     def forward(self, x: Tensor) -> Tensor:
         axes = range(-x.shape[1], 0)
+        x = stencils.stored(x) if stencils.suit(x, len(axes)) else x
         jacobian = torch.stack([self._difference_adjoint(x, axis) for axis in axes], 1)
         return (jacobian + jacobian.transpose(1, 2)).flatten(1, 2) / -2
 
