@@ -6,7 +6,7 @@ import torch
 
 from tests.cases.operators import COMPLEX, OPERATORS, REAL, dense, noise
 from torchsplit.checks import check_operator
-from torchsplit.linops.spectrum import multiply
+from torchsplit.linops.spectrum import as_factor, multiply
 
 every_operator = pytest.mark.parametrize("name", OPERATORS)
 
@@ -46,7 +46,7 @@ def test_a_spectrum_diagonalises_the_normal_operator(name, dtype):
         pytest.skip("no transform diagonalises it")
     expected = operator.adjoint(operator(x))
     expected = expected if x.is_complex() else expected.real
-    torch.testing.assert_close(multiply(spectrum.basis, x, spectrum.values), expected)
+    torch.testing.assert_close(multiply(spectrum.basis, x, as_factor(spectrum, x)), expected)
 
 
 @every_operator

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchsplit._part import TensorLike
-from torchsplit._tensors import Scalar, align, cast, norm, ratio
+from torchsplit._tensors import Scalar, align, cast, norm, ratio, shaped
 from torchsplit.functions.base import Function
 from torchsplit.functions.least_squares import LeastSquares
 from torchsplit.linops.algebra import on_domain
@@ -59,8 +59,15 @@ class Composition(Function):
         return fit.prox(gamma.expand(len(x))[None])([x], None, 0.0)[0]
 
     def _fit(self, x: Tensor) -> LeastSquares:
-        operator, u = on_domain(self.operator, x)
+        operator, u = self._on_space(x)
         return LeastSquares([self.function], Coupling([{0: operator}], [x], [u]))
+
+    def _on_space(self, x: Tensor) -> tuple[LinearOperator, Tensor]:
+        """Return the operator on the space of `x`, and a stand-in for its range."""
+        if not self.operator.shared:
+            return on_domain(self.operator, x)
+        operator, u = on_domain(self.operator, x[:1])
+        return operator, shaped(u, (len(x), *u.shape[1:]))
 
     def center(self, x: Tensor) -> Tensor:
         u = self.operator(x)
@@ -74,7 +81,7 @@ class Composition(Function):
 
     def check(self, x: Tensor) -> None:
         self.operator.check(x)
-        self.function.check(self.operator(x))
+        self.function.check(self._on_space(x)[1])
 
     def bind(self, x: Tensor) -> Function:
         bound = self.replaced(operator=self.operator.bind(x))

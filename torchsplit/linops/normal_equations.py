@@ -19,7 +19,7 @@ from torchsplit._tensors import (
 from torchsplit.linops.conjugate_gradients import conjugate_gradients
 from torchsplit.linops.coupling import Coupling
 from torchsplit.linops.matrix import Matrix
-from torchsplit.linops.spectrum import Basis, multiply, shared_basis
+from torchsplit.linops.spectrum import Basis, as_factor, multiply, shared_basis
 
 #: Takes the right-hand side, a first guess and a relative tolerance. Direct solves need only the
 #: first.
@@ -45,6 +45,10 @@ class NormalEquations:
         self._bases = _diagonal_bases(coupling)
         if self._bases is not None:
             self.method = "transform"
+            self._eigenvalues = [
+                {k: as_factor(s, x) for k in column if (s := coupling.spectrum(k, i))}
+                for i, (x, column) in enumerate(zip(coupling.domain, coupling.columns, strict=True))
+            ]
         elif (matrix := _small_matrix(coupling)) is not None:
             # Forming the system squares the condition number, which float32 cannot afford.
             matrix = _double(matrix)
@@ -72,10 +76,9 @@ class NormalEquations:
         return solve
 
     def _diagonal(self, bases: list[Basis], a: Tensor, w: Tensor) -> Solve:
-        L, inverses = self.coupling, []
-        for i, x in enumerate(L.domain):
-            spectra = [(k, L.spectrum(k, i)) for k in L.columns[i]]
-            values = add([align(a[i], x)] + [align(w[k], x) * s.values for k, s in spectra if s])
+        inverses = []
+        for x, a_i, terms in zip(self.coupling.domain, a, self._eigenvalues, strict=True):
+            values = add([align(a_i, x)] + [align(w[k], x) * e for k, e in terms.items()])
             inverses.append(ratio(torch.ones_like(values), values) if self.singular else 1 / values)
 
         def solve(b: Sequence[Tensor], guess: object = None, tol: float = 0) -> list[Tensor]:

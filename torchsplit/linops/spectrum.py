@@ -48,8 +48,19 @@ def fourier_spectrum(values: Tensor, x: Tensor) -> Spectrum:
     return Spectrum("fourier", values)
 
 
+def as_factor(spectrum: Spectrum, x: Tensor) -> Tensor:
+    """Lay out real eigenvalues for `multiply`.
+
+    The FFT of a real input is scaled as an array of real numbers, which a compiler can fuse and
+    vectorise. So each eigenvalue comes twice, for the real part and for the imaginary part.
+    """
+    basis, values = spectrum
+    twice = basis == "fourier" and not x.is_complex() and values.shape[-1] > 1
+    return torch.stack([values, values], -1).flatten(-2) if twice else values
+
+
 def multiply(basis: Basis, x: Tensor, factor: Tensor) -> Tensor:
-    """Apply the operator whose eigenvalues in `basis` are `factor`."""
+    """Apply the operator whose eigenvalues in `basis` are `factor`: complex, or `as_factor`."""
     axes = spatial_axes(x)
     if basis == "cosine":
         return idct(factor * dct(x, axes), axes)
@@ -67,9 +78,7 @@ class _RealFilter(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, factor: Tensor) -> Tensor:
-        axes = spatial_axes(x)
-        size = [x.shape[axis] for axis in axes]
-        return torch.fft.irfftn(factor * torch.fft.rfftn(x, dim=axes), size, axes)
+        return _filtered(torch.fft.rfftn(x, dim=spatial_axes(x)), factor, x)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
@@ -79,18 +88,33 @@ class _RealFilter(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
         (x, factor), axes = ctx.saved_tensors, spatial_axes(grad)
-        size, spectrum = [grad.shape[axis] for axis in axes], torch.fft.rfftn(grad, dim=axes)
-        to_x = torch.fft.irfftn(factor.conj().resolve_conj() * spectrum, size, axes)
+        a = torch.fft.rfftn(grad, dim=axes)
+        to_x = _filtered(a, factor.conj().resolve_conj(), grad)
         if x is None:
             return to_x, None
+        b = torch.fft.rfftn(x, dim=axes)
         # Each stored frequency also stands for its mirror image, unless it is its own.
-        k = torch.arange(spectrum.shape[-1], device=grad.device)
-        copies = (2 - (2 * k % size[-1] == 0).to(grad.dtype)) / math.prod(size)
-        a, b = (torch.view_as_real(s).unbind(-1) for s in (spectrum, torch.fft.rfftn(x, dim=axes)))
-        to_factor = copies * (a[0] * b[0] + a[1] * b[1])
+        k = torch.arange(a.shape[-1], device=grad.device)
+        copies = (2 - (2 * k % x.shape[-1] == 0).to(x.dtype)) / math.prod(x.shape[axes[0] :])
         if factor.is_complex():
-            to_factor = torch.complex(to_factor, copies * (a[1] * b[0] - a[0] * b[1]))
+            to_factor = copies * a * b.conj().resolve_conj()
+        else:
+            to_factor = torch.stack([copies, copies], -1).flatten() * _parts(a) * _parts(b)
         return to_x, to_factor.sum_to_size(factor.shape)
+
+
+def _filtered(spectrum: Tensor, factor: Tensor, like: Tensor) -> Tensor:
+    axes = spatial_axes(like)
+    size = like.shape[axes[0] :]
+    if factor.is_complex():
+        return torch.fft.irfftn(factor * spectrum, size, axes)
+    # Scaled here, the inverse transform needs no pass of its own for that.
+    product = (factor / math.prod(size) * _parts(spectrum)).contiguous().unflatten(-1, (-1, 2))
+    return torch.fft.irfftn(torch.view_as_complex(product), size, axes, norm="forward")
+
+
+def _parts(spectrum: Tensor) -> Tensor:
+    return torch.view_as_real(spectrum).flatten(-2)
 
 
 def spatial_axes(x: Tensor) -> list[int]:
