@@ -109,9 +109,11 @@ class PerBlock:
 
     def __getitem__(self, block: int) -> Tensor:
         # Shaped on demand, so that a block that is never active is never touched.
-        key = (block if self.values.shape[0] > 1 else 0, self.spaces[block].ndim)
+        shared, ndim = self.values.shape[0] == 1, self.spaces[block].ndim
+        key = (0 if shared else block, ndim)
         if key not in self._shaped:
-            self._shaped[key] = self.values[key[0]].reshape(-1, *[1] * (key[1] - 1))
+            row = self.values if shared else self.values[block]
+            self._shaped[key] = row.reshape(-1, *[1] * (ndim - 1))
         return self._shaped[key]
 
     def table(self) -> Tensor:

@@ -49,6 +49,28 @@ def test_fused_updates_of_a_colour_field_beside_an_unfused_operator_are_the_plai
     torch.testing.assert_close(fused, plain)
 
 
+@pytest.mark.parametrize("shape", [(2, 1, 9, 20), (1, 2, 4, 5, 6)])
+def test_fused_deblurring_layers_have_the_plain_output_and_gradients(shape):
+    y = torch.rand(shape[0] + 1, *shape[1:])[1:].requires_grad_()
+    kernel = (torch.rand([3] * (y.ndim - 2)) / 8).requires_grad_()
+    problem = ts.Problem([SquaredDistance(y) @ Blur(kernel)], [ts.Term(0.05 * L21(), Gradient())])
+    results = []
+    for choice in (True, False):
+        net = ts.Unrolled(ts.CondatVu(), 4, compile=choice)
+        x = net(problem, y)
+        results.append((x, torch.autograd.grad(x.square().sum(), [y, kernel, *net.parameters()])))
+    torch.testing.assert_close(*results, atol=1e-4, rtol=1e-3)
+
+
+def test_a_fused_solve_reports_the_plain_duality_gap():
+    y = torch.rand(2, 1, 9, 11)
+    problem = SquaredDistance(y) + 0.1 * L21() @ Gradient()
+    fused, plain = (
+        ts.solve(problem, y, tol=0, max_iterations=5, compile=choice) for choice in (True, False)
+    )
+    torch.testing.assert_close(fused.gap, plain.gap, atol=0, rtol=1e-3)
+
+
 def test_a_short_run_does_not_compile_by_itself():
     before = graphs()
     ts.solve(*deblurring("neumann"))

@@ -268,3 +268,15 @@ for _ in range(2):
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert done.stdout.split("\n")[:2] == ["[[2.0, -1.0]]"] * 2
     assert done.stderr.count("runs eagerly") == 1
+
+
+def test_default_steps_keep_up_with_tuned_ones_when_one_operator_dwarfs_the_other():
+    x, radon = torch.zeros(1, 1, 48, 48), ops.Radon(48, torch.arange(40) * math.pi / 40)
+    x[..., 10:30, 14:40] = 1
+    x[..., 20:40, 8:20] += 0.5
+    y = radon(x) + 0.2 * torch.randn(radon(x).shape, generator=seeded())
+    problem = SquaredDistance(y) @ radon + L21() @ ops.Gradient() + fn.NonNegative()
+    best_of_a_grid = ts.CondatVu(dual_step_size=[0.2, 30])
+    tuned = ts.solve(problem, 0 * x, layer=best_of_a_grid, tol=0, max_iterations=40)
+    default = ts.solve(problem, 0 * x, tol=0, max_iterations=80)
+    assert problem(default.solution) < problem(tuned.solution)

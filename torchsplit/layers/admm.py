@@ -12,7 +12,7 @@ from torchsplit._tensors import align
 from torchsplit.functions.base import Function
 from torchsplit.functions.composition import Composition
 from torchsplit.functions.least_squares import normal_form
-from torchsplit.layers.balance import corrected, norms
+from torchsplit.layers.balance import Move, corrected, norms
 from torchsplit.layers.moves import Moves
 from torchsplit.layers.reflection import (
     ReflectingLayer,
@@ -142,9 +142,9 @@ class ADMM(ReflectingLayer[Iterates]):
     def initial_balance(self, problem: Bound) -> Tensor:
         return 1 / term_scale(problem)
 
-    def adapted_balance(self, run: Run[Iterates], dx: list[Tensor], dv: list[Tensor]) -> Tensor:
-        first, ways = self.initial_balance(run.problem), norms(run.problem.L.forward(dx))
-        return corrected(run.balance, first, run.steps.size.values, norms(dv), ways)
+    def adapted_balance(self, run: Run[Iterates], dx: Move, dv: Move) -> Tensor:
+        first, ways = self.initial_balance(run.problem), norms(run.problem.L.forward(dx.blocks()))
+        return corrected(run.balance, first, run.steps.size.values, dv.lengths, ways)
 
     def squared_block_norms(self, problem: Bound) -> Tensor:
         return problem.L.squared_rows()

@@ -9,11 +9,37 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsplit._tensors import norm, tiny
+from torchsplit._fusion import fused
+from torchsplit._tensors import combined, epsilon, norm, tiny
 
+_ROUNDINGS = 100
 _TRUST = 0.5  # the exponent with which a measured ratio corrects the current one
 _LARGEST_CORRECTION = 16.0
 _WIDEST = 1e4  # the balance stays within this factor of its first value
+
+
+class Move:
+    """The way that the primal or the dual point has just gone.
+
+    Attributes:
+        lengths: For each block, as `(blocks, B)`.
+        length: Over all the blocks.
+        significant: Whether that is well above rounding. If not, it says nothing about the steps.
+    """
+
+    def __init__(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> None:
+        self._pairs = list(zip(before, after, strict=True))
+        lengths, sizes = zip(*[_length_and_size(*pair) for pair in self._pairs], strict=True)
+        self.lengths, self.length = torch.stack(lengths), combined(lengths)
+        self.significant = self.length >= _ROUNDINGS * epsilon(self.length) * combined(sizes)
+
+    def blocks(self) -> list[Tensor]:
+        return [after - before for before, after in self._pairs]
+
+
+@fused
+def _length_and_size(before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
+    return norm(after - before), norm(after)
 
 
 def norms(blocks: Sequence[Tensor]) -> Tensor:

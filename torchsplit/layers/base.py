@@ -13,6 +13,7 @@ from torchsplit._tensors import root
 from torchsplit.certificate import Certificate, Hypothesis
 from torchsplit.errors import Custom, Error, ErrorFunction, InexactSolve, Minibatch
 from torchsplit.functions.base import Function
+from torchsplit.layers.balance import Move
 from torchsplit.layers.hypotheses import shared_hypotheses
 from torchsplit.layers.run import Run, V, draw_seed
 from torchsplit.layers.state import State
@@ -171,7 +172,7 @@ class Layer(nn.Module, Generic[V]):
     def initial_balance(self, problem: Bound) -> Tensor:
         return problem.ones
 
-    def adapted_balance(self, run: Run[V], dx: list[Tensor], dv: list[Tensor]) -> Tensor:
+    def adapted_balance(self, run: Run[V], dx: Move, dv: Move) -> Tensor:
         """Return a better balance, given how far the primal and dual points have just moved."""
         return run.balance
 

@@ -17,7 +17,7 @@ LONGER_STEPS = "Salzo and Villa, arXiv:1906.07392, with steps that use the sweep
 
 def inverse(constant: Tensor) -> Tensor:
     """Return `1 / constant`. Where it is zero any step converges, and one is taken for it."""
-    return 1 / torch.where(constant > 100 * tiny(constant), constant, 1)
+    return torch.where(constant > 100 * tiny(constant), constant, 1).reciprocal()
 
 
 def allows_longer_steps(run: Run[Any]) -> bool:

@@ -70,10 +70,11 @@ class CondatVu(PrimalDualLayer[Iterates]):
         )
 
     def steps(self, run: Run[Iterates]) -> Steps:
-        tau, sigma, limits, kappa = self.step_pair(run)
-        end = (2 - ratio(run.problem.h.lipschitz(tight=self.step_size.fixed), 2 * kappa)).clamp(
-            min=1
-        )[None]
+        (tau, sigma, limits, load), h = self.step_pair(run), run.problem.h
+        end = 2 * run.problem.ones
+        if h:
+            kappa = 1 / tau.values.amax(0) - load
+            end = (end - ratio(h.lipschitz(tight=self.step_size.fixed), 2 * kappa)).clamp(min=1)
         relaxation = PerBlock(self.relaxation.within(end, 0.95), run.blocks)
         return Steps(relaxation, tau, sigma, [*limits, *self.relaxation.limits(end)])
 
@@ -95,7 +96,7 @@ class CondatVu(PrimalDualLayer[Iterates]):
             _Block(run.inexact("b", k, g), z.v[k], steps.dual_size[k], steps.relaxation[m + k])
             for k, g in enumerate(problem.g)
         ]
-        z.x, z.v, _ = _iteration(problem.L, primal, dual, pulls)
+        z.x, z.v = _iteration(problem.L, primal, dual, pulls)
 
 
 class _Block(NamedTuple):
@@ -112,8 +113,7 @@ class _Block(NamedTuple):
 @fused
 def _iteration(
     L: Coupling, primal: list[_Block], dual: list[_Block], pulls: list[list[Tensor]]
-) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-    """Also return `2 x̄ − x`, or a compiler would work it out again for each pixel that reads it."""
+) -> tuple[list[Tensor], list[Tensor]]:
     v, x, ahead = [block.value for block in dual], [], []
     for block, column, pull in zip(primal, L.columns, pulls, strict=True):
         x_i, ahead_i = _descend(block, *_split(column, v, pull, adjoint=True))
@@ -121,7 +121,7 @@ def _iteration(
         ahead.append(ahead_i)
     pairs = zip(dual, L.rows, strict=True)
     v = [_ascend(block, *_split(row, ahead, [], adjoint=False)) for block, row in pairs]
-    return x, v, ahead
+    return x, v
 
 
 Products = list[tuple[LinearOperator, Tensor]]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsplit._tensors import align, norm
 from torchsplit.functions.least_squares import LeastSquares
-from torchsplit.layers.balance import corrected
+from torchsplit.layers.balance import Move, corrected
 from torchsplit.layers.moves import Moves
 from torchsplit.layers.reflection import ReflectingLayer, primal_scale, reflect, solve_with
 from torchsplit.layers.run import Run, Variables
@@ -122,12 +122,13 @@ class DouglasRachford(ReflectingLayer[Iterates]):
     def initial_balance(self, problem: Bound) -> Tensor:
         return primal_scale(problem)[:1]
 
-    def adapted_balance(self, run: Run[Iterates], dx: list[Tensor], dv: list[Tensor]) -> Tensor:
+    def adapted_balance(self, run: Run[Iterates], dx: Move, dv: Move) -> Tensor:
         first, current = (
             self.initial_balance(run.problem),
             run.steps.size.values.log().mean(0).exp(),
         )
-        return corrected(run.balance, first, current, norm(*dx), norm(*run.problem.L.adjoint(dv)))
+        force = norm(*run.problem.L.adjoint(dv.blocks()))
+        return corrected(run.balance, first, current, dx.length, force)
 
 
 def _least_squares(problem: Bound) -> LeastSquares | None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsplit._tensors import norm, tiny
-from torchsplit.layers.balance import corrected, norms
+from torchsplit.layers.balance import Move, corrected
 from torchsplit.layers.base import Errors, Layer
 from torchsplit.layers.ceilings import inverse
 from torchsplit.layers.run import Run, V
@@ -19,15 +19,18 @@ from torchsplit.sweeps import Sweep
 # The dual has further to go than its last moves suggest. On denoising, deblurring, inpainting, CT
 # and the lasso, this factor saves about a sixth of the iterations.
 _DUAL_EMPHASIS = 1.6
+# A dual that is held back by its step moves little, which asks for a shorter step still. So no term
+# falls below this much of an even share of the load, which costs `τ` a tenth at most.
+_LEAST_SHARE = 0.1
 
 
 class StepPair(NamedTuple):
-    """The steps, what must hold of fixed ones, and `κ = 1/τ − ‖√σ L‖²`."""
+    """The steps, what must hold of fixed ones, and the load `‖√σ L‖²`."""
 
     tau: PerBlock
     sigma: PerBlock
     limits: list[Limit]
-    kappa: Tensor
+    load: Tensor
 
 
 class PrimalDualLayer(Layer[V]):
@@ -88,13 +91,10 @@ class PrimalDualLayer(Layer[V]):
         else:
             sigma = self.dual_step_size.around(run.balance / scales(problem).gains, dual)
             load = self.load(run, sigma.expand(p, -1), tight=self.step_size.fixed)
-            end = inverse(load + half_beta)[None]
+            end = inverse(load + half_beta if problem.h else load)[None]
             tau, limits = self.step_size.within(end, 0.99, primal), self.step_size.limits(end)
         return StepPair(
-            PerBlock(tau, problem.L.domain),
-            PerBlock(sigma, problem.L.range),
-            limits,
-            1 / tau.amax(0) - load,
+            PerBlock(tau, problem.L.domain), PerBlock(sigma, problem.L.range), limits, load
         )
 
     def has_fixed_balance(self) -> bool:
@@ -109,11 +109,17 @@ class PrimalDualLayer(Layer[V]):
         found = scales(problem)
         return pooled(problem, found.duals) / found.travel
 
-    def adapted_balance(self, run: Run[V], dx: list[Tensor], dv: list[Tensor]) -> Tensor:
-        problem = run.problem
-        current = run.steps.dual_size.values * scales(problem).gains
-        ways = pooled(problem, norms(dv)) * self.dual_emphasis(run)
-        return corrected(run.balance, self.initial_balance(problem), current, ways, norm(*dx))
+    def adapted_balance(self, run: Run[V], dx: Move, dv: Move) -> Tensor:
+        problem, gains = run.problem, scales(run.problem).gains
+        sigma, first = run.steps.dual_size.values, self.initial_balance(problem)
+        ways = pooled(problem, dv.lengths) * self.dual_emphasis(run)
+        balance = corrected(run.balance, first, sigma * gains, ways, dx.length)
+        shares = self.shares(run, sigma * gains.square())
+        return torch.maximum(balance, run.balance * (_LEAST_SHARE / shares))
+
+    def shares(self, run: Run[V], loads: Tensor) -> Tensor:
+        """Compare each `σ_k ‖L_k‖²` with an even part of the load that limits `τ`."""
+        return loads / loads.mean(0)
 
     def dual_emphasis(self, run: Run[V]) -> Tensor:
         return _DUAL_EMPHASIS * run.problem.ones

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsplit.layers.balance import corrected, norms
+from torchsplit.layers.balance import Move, corrected, norms
 from torchsplit.layers.moves import Moves
 from torchsplit.layers.reflection import (
     ReflectingLayer,
@@ -131,9 +131,10 @@ class PrimalDualDouglasRachford(ReflectingLayer[Iterates]):
     def initial_balance(self, problem: Bound) -> Tensor:
         return torch.cat([primal_scale(problem), term_scale(problem)])
 
-    def adapted_balance(self, run: Run[Iterates], dx: list[Tensor], dv: list[Tensor]) -> Tensor:
+    def adapted_balance(self, run: Run[Iterates], dx: Move, dv: Move) -> Tensor:
         L, first = run.problem.L, self.initial_balance(run.problem)
-        ways, forces = norms([*dx, *L.forward(dx)]), norms([*L.adjoint(dv), *dv])
+        ways = torch.cat([dx.lengths, norms(L.forward(dx.blocks()))])
+        forces = torch.cat([norms(L.adjoint(dv.blocks())), dv.lengths])
         return corrected(run.balance, first, run.steps.size.values, ways, forces)
 
     def cited_theorem(self, run: Run[Iterates]) -> str:

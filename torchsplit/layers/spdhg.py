@@ -42,12 +42,23 @@ def _ascend(
 
 
 @fused
-def _ascend_through(
-    g: Function, v: Tensor, L: LinearOperator, x: Tensor, sigma: Tensor, on: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The same with both operators inside, so that `L x` is never stored."""
+def _carry(s: Tensor, s_bar: Tensor, pull: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+    return s + pull, torch.addcmul(s_bar, reach.squeeze(), pull)
+
+
+@fused
+def _ascend_and_carry(
+    g: Function,
+    L: LinearOperator,
+    x: Tensor,
+    v: Tensor,
+    sums: tuple[Tensor, Tensor],
+    steps: tuple[Tensor, Tensor, Tensor],
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Both with the operator inside, so that `L x` and `L* δ` are never stored."""
+    sigma, on, reach = steps
     v, delta = _ascend(g, v, L(x), sigma, on)
-    return v, L.adjoint(delta)
+    return v, *_carry(*sums, L.adjoint(delta), reach)
 
 
 class SPDHG(PrimalDualLayer[Iterates]):
@@ -107,21 +118,20 @@ class SPDHG(PrimalDualLayer[Iterates]):
     def step(self, run: Run[Iterates], z: Iterates, active: Active) -> None:
         f, g, L = run.problem.f, run.problem.g, run.problem.L
         tau, sigma, on = run.steps.size, run.steps.dual_size, run.steps.relaxation
+        reach = run.steps.extrapolation
         z.x = [
             _descend(run.inexact("a", i, f[i]), x, z.s_bar[i], tau[i]) for i, x in enumerate(z.x)
         ]
         z.s_bar = list(z.s)
         for k in active:
-            g_k, ((first, A), *others) = run.inexact("b", k, g[k]), L.rows[k].items()
-            if others or not A.fusable:
-                z.v[k], delta = _ascend(g_k, z.v[k], L.row(k, z.x), sigma[k], on[k])
-                pulls = L.row_adjoint(k, delta)
+            g_k, ((i, A), *others) = run.inexact("b", k, g[k]), L.rows[k].items()
+            if A.fusable and not others:
+                sums, steps = (z.s[i], z.s_bar[i]), (sigma[k], on[k], reach[k])
+                z.v[k], z.s[i], z.s_bar[i] = _ascend_and_carry(g_k, A, z.x[i], z.v[k], sums, steps)
             else:
-                z.v[k], pull = _ascend_through(g_k, z.v[k], A, z.x[first], sigma[k], on[k])
-                pulls = {first: pull}
-            for i, pull in pulls.items():
-                z.s[i] = z.s[i] + pull
-                z.s_bar[i] = torch.addcmul(z.s_bar[i], run.steps.extrapolation.values[k, 0], pull)
+                z.v[k], delta = _ascend(g_k, z.v[k], L.row(k, z.x), sigma[k], on[k])
+                for i, pull in L.row_adjoint(k, delta).items():
+                    z.s[i], z.s_bar[i] = _carry(z.s[i], z.s_bar[i], pull, reach[k])
 
     def refresh(self, run: Run[Iterates], z: Iterates) -> None:
         exact = run.problem.L.adjoint(z.v)
@@ -135,6 +145,10 @@ class SPDHG(PrimalDualLayer[Iterates]):
         if isinstance(self.sweep, Full):
             return super().load(run, sigma, tight=tight)
         return self.sweep.heaviest(sigma * run.problem.L.squared_rows() / self._probabilities(run))
+
+    def shares(self, run: Run[Iterates], loads: Tensor) -> Tensor:
+        loads = loads / self._probabilities(run)
+        return loads * self.sweep.most_active(len(loads)) / self.sweep.heaviest(loads)
 
     def dual_emphasis(self, run: Run[Iterates]) -> Tensor:
         return self._probabilities(run).rsqrt()

@@ -60,6 +60,7 @@ class Coupling:
         self.estimated = False
         self._first: tuple[Tensor, Tensor] | None = None
         self._norms: dict[tuple[int, int], Tensor] = {}
+        self._row_norms: Tensor | None = None
         self._spectra: dict[tuple[int, int], Spectrum | None] = {}
 
     def row(self, k: int, x: Sequence[Tensor] | dict[int, Tensor]) -> Tensor:
@@ -114,8 +115,11 @@ class Coupling:
 
     def squared_rows(self) -> Tensor:
         """Bound `‖Σ_i L_ki L_ki*‖`, as `(terms, B)`."""
-        bounds = [add([self.squared_entry(k, i) for i in row]) for k, row in enumerate(self.rows)]
-        return torch.stack(bounds)
+        if self._row_norms is None:
+            rows = enumerate(self.rows)
+            bounds = [add([self.squared_entry(k, i) for i in row]) for k, row in rows]
+            self._row_norms = torch.stack(bounds)
+        return self._row_norms
 
     def squared_columns(self, weights: Tensor) -> Tensor:
         """Bound `‖Σ_k w_k L_ki* L_ki‖`, as `(blocks, B)`."""

@@ -129,7 +129,7 @@ class Unrolled(nn.Module):
         notes = [f"The {self.depth} trained layers only set the point from which the run goes on."]
         if isinstance(problem, Sequence):
             notes.append("The guarantee is about the problem of the last layer alone.")
-        return report(run, iterate(run, settings, generator), notes)
+        return report(run, iterate(run, settings, generator), settings, notes)
 
     def _layer(self, n: int) -> Layer[Any]:
         layer = self.layers[0 if self.tied else n]

@@ -34,6 +34,7 @@ class Bound:
         g: The terms that are taken by their prox, and `L` their operators.
         h: The terms that are taken by their gradient.
         terms: Both kinds in the order written, and `images` their arguments at `x0`.
+        ones: One for each sample, as `(1, B)`.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class Bound:
         self.statement, self.x0, self.f, self.terms, self.images = statement, x0, f, terms, images
         self.g, self.L = self._select(smooth=False)
         self.h = SmoothPart(*self._select(smooth=True))
+        self.ones = x0[0].real.new_ones(1, len(x0[0]))
         self._watched: list[tuple[Tensor, int]] = []
         self._memo: dict[str, Any] = {}
 
@@ -69,11 +71,6 @@ class Bound:
         if name not in self._memo:
             self._memo[name] = compute(self)
         return self._memo[name]
-
-    @property
-    def ones(self) -> Tensor:
-        """One for each sample, as `(1, B)`."""
-        return self.L.domain[0].real.new_ones(1, len(self.x0[0]))
 
     def functions(self) -> list[Function]:
         return [*self.f, *[term.function for term in self.terms]]
@@ -128,7 +125,7 @@ def require_like(label: str, tensors: Sequence[Tensor], spaces: Sequence[Tensor]
 
 def bind(statement: Statement) -> Bound:
     """Check a problem against its starting point, and prepare its functions and operators."""
-    # A copy, since a compiled update would be specialised on a start that is also the data.
+    # A copy, so that every run starts in one layout and no result shares the caller's memory.
     x0 = [x.clone(memory_format=torch.contiguous_format) for x in statement.x0]
     f = [f_i.matched(x) for f_i, x in zip(statement.f, x0, strict=True)]
     for f_i, x in zip(f, x0, strict=True):

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchsplit._fusion import fused
 from torchsplit._tensors import add, align, total
+from torchsplit.functions.base import Function
 from torchsplit.problems.bound import Bound, require_like
 from torchsplit.problems.problem import Point, as_blocks
 from torchsplit.problems.statement import Statement, Summand
@@ -64,18 +66,22 @@ def as_arranged(
     return blocks, [v_k.to(u) for v_k, u in zip(v, problem.L.range, strict=True)]
 
 
-def duality_gap(written: Statement, x: Sequence[Tensor], duals: Sequence[Tensor]) -> Tensor | None:
+def duality_gap(written: Statement, x: list[Tensor], duals: list[Tensor]) -> Tensor | None:
     """Return the primal value less the dual value, with the duals scaled back to be feasible."""
     pairs = list(zip(written.terms, duals, strict=True))
     functions = [*written.f, *[term.function for term in written.terms]]
-    points = [*[-_pull(pairs, i, x_i) for i, x_i in enumerate(x)], *duals]
-    gauges = [g.gauge(u) for g, u in zip(functions, points, strict=True)]
-    one = x[0].real.new_ones(len(x[0]))
+    arguments = [*x, *[_image(term, x) for term in written.terms]]
+    return _gap(functions, arguments, [*[-_pull(pairs, i, x_i) for i, x_i in enumerate(x)], *duals])
+
+
+@fused
+def _gap(functions: list[Function], primal: list[Tensor], dual: list[Tensor]) -> Tensor | None:
+    gauges = [g.gauge(v) for g, v in zip(functions, dual, strict=True)]
+    one = primal[0].real.new_ones(len(primal[0]))
     shrink = 1 / torch.stack([one, *[gauge for gauge in gauges if gauge is not None]]).amax(0)
     values = []
-    for g, u in zip(functions, points, strict=True):
-        if (parts := g.conjugate_parts(align(shrink, u) * u)) is None:
+    for g, v in zip(functions, dual, strict=True):
+        if (parts := g.conjugate_parts(align(shrink, v) * v)) is None:
             return None
         values.append(total(parts))
-    arguments = [*x, *[_image(term, x) for term in written.terms]]
-    return add(values) + add([g(u) for g, u in zip(functions, arguments, strict=True)])
+    return add(values) + add([g(u) for g, u in zip(functions, primal, strict=True)])

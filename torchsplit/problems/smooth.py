@@ -58,11 +58,13 @@ class SmoothPart:
 
     def lipschitz(self, *, tight: bool) -> Tensor:
         """Bound the Lipschitz constant of the whole gradient, for each sample."""
-        if not self.g:
-            x = self.L.domain[0]
-            return x.real.new_zeros(len(x))
         if tight not in self._global:
-            self._global[tight] = self.L.squared_norm(self.constants(), tight=tight)
+            x = self.L.domain[0]
+            self._global[tight] = (
+                self.L.squared_norm(self.constants(), tight=tight)
+                if self.g
+                else x.real.new_zeros(len(x))
+            )
         return self._global[tight]
 
     def block_lipschitz(self) -> Tensor:

@@ -13,7 +13,8 @@ from tqdm import tqdm
 from torchsplit._fusion import fusing
 from torchsplit._modes import full_precision, on_host, readable
 from torchsplit._part import require_choice, require_count
-from torchsplit._tensors import align, epsilon, norm
+from torchsplit._tensors import align
+from torchsplit.layers.balance import Move
 from torchsplit.layers.run import Run
 from torchsplit.layers.tiled import TiledRun
 from torchsplit.solving.optimality import Measures, duals_and_gap, feasible, measure
@@ -23,7 +24,6 @@ Switch = bool | Literal["auto"]
 
 DEFAULT_PASSES = 20_000
 _LONGEST_STRETCH = 1000  # of activations that are drawn at once
-_ROUNDINGS = 100
 _FIRST_CHECK, _CHECK_GROWTH = 10, 1.3  # in passes over the blocks
 _HISTORY_GROWTH = 3.0  # when checks cannot stop the run, and only feed its history
 _FIRST_ADAPTATION, _ADAPTATION_GROWTH, _ADAPTATIONS = 2, 1.4, 24
@@ -131,7 +131,8 @@ def iterate(run: Run[Any], settings: Settings, generator: torch.Generator | None
     anchor = [run.primal(), run.dual()] if remaining else []
     stopping, n = _Stopping(run, settings.tol), 0
 
-    with _progress_bar(settings, limit) as bar, full_precision(run.balance):
+    # The outer `fusing` lets all stretches share what they learn about their compiled updates.
+    with _progress_bar(settings, limit) as bar, full_precision(run.balance), fusing(False):
         while True:
             stop = min(limit, next_check, next_adaptation if remaining else limit)
             stop = min(stop, n + _LONGEST_STRETCH)
@@ -156,15 +157,9 @@ def iterate(run: Run[Any], settings: Settings, generator: torch.Generator | None
 
 def _adapt(run: Run[Any], anchor: list[list[Tensor]]) -> list[list[Tensor]]:
     now = [run.primal(), run.dual()]
-    dx, dv = ([a - b for a, b in zip(*pair, strict=True)] for pair in zip(now, anchor, strict=True))
-    # Once either side moves by little more than rounding, the ratio of the moves says nothing.
-    noise = _ROUNDINGS * epsilon(run.balance)
-    moving = [
-        norm(*moves) >= noise * norm(*side) for moves, side in zip((dx, dv), now, strict=True)
-    ]
-    run.balance = torch.where(
-        moving[0] & moving[1], run.layer.adapted_balance(run, dx, dv), run.balance
-    )
+    dx, dv = (Move(*pair) for pair in zip(anchor, now, strict=True))
+    adapted = run.layer.adapted_balance(run, dx, dv)
+    run.balance = torch.where(dx.significant & dv.significant, adapted, run.balance)
     run.switch(run.layer)
     return now
 
@@ -210,10 +205,11 @@ def _warn(outcome: Outcome, tol: float, iterations: int) -> None:
 
 
 @torch.no_grad()
-def report(run: Run[Any], outcome: Outcome, notes: Sequence[str] = ()) -> Result:
+def report(run: Run[Any], outcome: Outcome, settings: Settings, notes: Sequence[str]) -> Result:
     problem, x, duals, gap = run.problem, outcome.x, outcome.v, None
     if not isinstance(run, TiledRun):
-        with full_precision(run.balance):
+        # This is done once, so compiling it only pays for a caller who solves many problems.
+        with full_precision(run.balance), fusing(settings.compile is True):
             x = feasible(problem, x)
             duals, gap = duals_and_gap(problem, x, outcome.v)
     return Result(

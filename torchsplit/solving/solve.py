@@ -69,4 +69,4 @@ def solve(
     convert = Bound.warm_start if isinstance(statement.partition, Tiles) else as_arranged
     warm = None if warm_start is None else lambda bound: convert(bound, *warm_start)
     run = layer.open(statement, generator, warm)
-    return report(run, iterate(run, settings, generator), notes)
+    return report(run, iterate(run, settings, generator), settings, notes)
