@@ -76,8 +76,9 @@ class Matrix(LinearOperator):
         matrix = self.held("matrix")
         if matrix.shape[-1] != x.shape[-1]:
             raise _mismatch(matrix.shape, x)
-        # Stored column by column, a block is one run of memory that both products stream.
-        return self.replaced(matrix=matrix[..., part].mT.contiguous().mT)
+        # Stored column by column, a block is one run of memory that both products stream. It is
+        # gathered first, since transposing across the whole matrix misses the cache at every entry.
+        return self.replaced(matrix=matrix[..., part].contiguous().mT.contiguous().mT)
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.held('matrix').shape)}"
