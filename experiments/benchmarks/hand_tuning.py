@@ -15,12 +15,14 @@ from torchsplit.linops import Blur, Matrix, Radon
 CAP = 40_000
 
 
-def stepping(case: Case, layer: ts.Layer, problem: object = None) -> Method:
+def stepping(
+    case: Case, layer: ts.Layer, problem: object = None, *, compile: bool = False
+) -> Method:
     """Run a layer whose steps never change."""
     problem = case.problem() if problem is None else problem
 
     def run(n: int) -> torch.Tensor:
-        options = {"layer": layer, "generator": seeded(), "compile": False, "progress": False}
+        options = {"layer": layer, "generator": seeded(), "compile": compile, "progress": False}
         return ts.solve(problem, case.x0, tol=0, max_iterations=n, **options).solution
 
     def watched(n: int, watch: Watch) -> None:
@@ -50,7 +52,7 @@ def _family(case: Case, blocks: bool) -> tuple[str, Callable[..., Method], Steps
         def tomography(data: float, tv: float) -> Method:
             steps = {"dual_step_size": [data] * n + [tv]}
             layer = ts.SPDHG(sweep=sweep, **steps) if blocks else ts.CondatVu(**steps)
-            return stepping(case, layer, problem)
+            return stepping(case, layer, problem, compile=True)
 
         return "σ = {:g}, {:g}", tomography, (0.4 if blocks else 0.1, 150)
     fit, tv = problem.summands()

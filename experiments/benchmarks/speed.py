@@ -78,6 +78,7 @@ def _tomography(case: Case) -> Iterator[Entry]:
     yield from _ours("torchsplit, full sweep", case)
     for name, blocks in (("view subsets", True), ("full sweep", False)):
         label, count, method = best_constant_steps(case, blocks=blocks)
+        method.run(count)  # compiles
         yield Entry(f"torchsplit, {name}, tuned", count, [partial(method.run, count)], label)
     search = partial(peers.deepinv_tomography, case, own_projector=False)
     (tau,), count = tuned(search, (2e-4,), case.reached, 1000)
@@ -114,7 +115,8 @@ def run(device: torch.device, write: bool) -> str:
         title = f"{case.title}, gap {case.gap:g}"
         results[title] = rows = _timed(list(contest(case)))
         for j, (entry, time) in enumerate(rows):
-            figures = entry.iterations, f"{time:.3g}", f"{time / rows[0][1]:.1f}"
+            ratio = time / rows[0][1]
+            figures = entry.iterations, f"{time:.3g}", f"{ratio:.{1 + (ratio < 1)}f}"
             lines.append((title * (j == 0), entry.method, *figures, entry.remark))
             print(*lines[-1], flush=True)
     if write:
