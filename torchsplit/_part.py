@@ -97,7 +97,9 @@ class Part(nn.Module):
 
     def held(self, name: str, like: Tensor | None = None) -> Tensor:
         """Return a held value, on the device and in the precision of `like` if that is given."""
-        value: Tensor = getattr(self, name)
+        value = self._buffers.get(name)  # several times as fast as the search of `getattr`
+        if value is None:
+            value = getattr(self, name)
         if name in self._complex:
             value = torch.view_as_complex(value)
         return value if like is None else cast(value, like)
@@ -147,7 +149,7 @@ class Part(nn.Module):
         for name in self._names():
             value = self.held(name)
             moved = value.to(like.device) if name == "index" else cast(value, like)
-            if moved is not value and (value.ndim or value.device != like.device):
+            if moved is not value:
                 changes[name] = moved
         for name, child in self._parts():
             if (matched := child.matched(like)) is not child:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchsplit._fusion import fused
@@ -28,7 +29,7 @@ class Iterates(Variables):
 def _update(
     f: Function, x: Tensor, gradient: Tensor, gamma: Tensor, lam: Tensor
 ) -> tuple[Tensor, Tensor]:
-    change = lam * (f.prox(x - gamma * gradient, gamma) - x)
+    change = lam * (f.prox(torch.addcmul(x, gamma, gradient, value=-1), gamma) - x)
     return x + change, change
 
 
