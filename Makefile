@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV := .venv
+OLDEST := .venv-oldest
 BIN := $(VENV)/bin
 DEVICE ?= cpu
 
-.PHONY: demo test lint docs bench results
+.PHONY: demo test test-oldest lint docs bench results
 
 demo: $(VENV)/.base
 	$(BIN)/torchsplit demo --output outputs/demo --force
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2
+
+test-oldest: $(OLDEST)/.dev
+	$(OLDEST)/bin/pytest -n 2
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -37,3 +41,9 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	@touch $@ $(VENV)/.base
+
+$(OLDEST)/.dev: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	$(PYTHON) .ci/oldest.py > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/constraints.txt --editable ".[dev]"
+	@touch $@
