@@ -12,7 +12,7 @@ from torch import Tensor
 from torchvision.transforms.v2.functional import center_crop
 
 import torchsplit as ts
-from torchsplit._fusion import fusing
+from torchsplit._support.fusion import fusing
 from torchsplit.imaging import Measurement, load_pretrained, read_image, tasks
 from torchsplit.imaging.files import image_files
 from torchsplit.imaging.metrics import psnr

@@ -11,7 +11,7 @@ import pytest
 
 from torchsplit.cli import main
 from torchsplit.imaging import write_image
-from torchsplit.imaging.photographs import photograph
+from torchsplit.imaging.files.photographs import photograph
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -3,6 +3,10 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from torchsplit._support import moved as _moved
+
+_moved.keep_earlier_paths()
+
 if TYPE_CHECKING:
     from torchsplit._api import *  # noqa: F403
 else:

@@ -5,6 +5,7 @@ import torchsplit.functions as functions
 import torchsplit.linops as linops
 import torchsplit.monotone as monotone
 import torchsplit.sweeps as sweeps
+from torchsplit._support.modes import no_wait
 from torchsplit.certificate import Certificate
 from torchsplit.layers.admm import ADMM
 from torchsplit.layers.base import Layer
@@ -17,7 +18,6 @@ from torchsplit.layers.forward_backward import ForwardBackward
 from torchsplit.layers.generalized_forward_backward import GeneralizedForwardBackward
 from torchsplit.layers.primal_dual_douglas_rachford import PrimalDualDouglasRachford
 from torchsplit.layers.spdhg import SPDHG
-from torchsplit.layers.state import State
 from torchsplit.networks.implicit import Implicit
 from torchsplit.networks.prox_layer import ProxLayer
 from torchsplit.networks.unrolled import Unrolled
@@ -25,6 +25,7 @@ from torchsplit.problems.fixed_point import FixedPoint
 from torchsplit.problems.inclusion import Inclusion
 from torchsplit.problems.partitions import Chunks, Tiles
 from torchsplit.problems.problem import Problem, Term
+from torchsplit.runs.state import State
 from torchsplit.solving.diagnostics import sample_paths
 from torchsplit.solving.result import ConvergenceWarning, Result
 from torchsplit.solving.solve import solve
@@ -59,6 +60,7 @@ __all__ = [
     "functions",
     "linops",
     "monotone",
+    "no_wait",
     "sample_paths",
     "solve",
     "sweeps",

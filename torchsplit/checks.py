@@ -6,7 +6,7 @@ Pass an example input, best in float64 and of an odd, non-square size.
 import torch
 from torch import Tensor
 
-from torchsplit._tensors import align, dot, epsilon, norm
+from torchsplit._support.tensors import align, dot, epsilon, norm
 from torchsplit.functions.base import Function
 from torchsplit.linops.base import LinearOperator
 
@@ -92,7 +92,9 @@ def _check_gradient(g: Function, x: Tensor, generator: torch.Generator) -> None:
 
 
 def _noise(like: Tensor, generator: torch.Generator) -> Tensor:
-    return torch.randn(like.shape, dtype=like.dtype, generator=generator).to(like.device)
+    return torch.randn(like.shape, dtype=like.dtype, generator=generator, device="cpu").to(
+        like.device
+    )
 
 
 def _expect(condition: Tensor | bool, message: str) -> None:

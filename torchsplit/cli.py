@@ -90,7 +90,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else list(argv)
     try:
         if argv[:1] == ["fit"]:
-            from torchsplit.imaging.fit import fit
+            from torchsplit.imaging.training.fit import fit
 
             fit(argv[1:])
             return 0
@@ -110,8 +110,8 @@ def _complain(error: Exception) -> None:
 
 
 def _demo(arguments: argparse.Namespace) -> int:
-    from torchsplit.imaging.atomic import require_absent
-    from torchsplit.imaging.demo import OUTPUTS, run_demo
+    from torchsplit.imaging.demo.comparison import OUTPUTS, run_demo
+    from torchsplit.imaging.files.atomic import require_absent
 
     for name in OUTPUTS:
         require_absent(arguments.output / name, force=arguments.force)
@@ -123,7 +123,7 @@ def _demo(arguments: argparse.Namespace) -> int:
 def _model(arguments: argparse.Namespace) -> "Model":
     import torch
 
-    from torchsplit.imaging.model_files import PRETRAINED, load_model, load_pretrained
+    from torchsplit.imaging.models.files import PRETRAINED, load_model, load_pretrained
 
     try:
         torch.zeros(1, device=arguments.device).item()
@@ -137,8 +137,8 @@ def _model(arguments: argparse.Namespace) -> "Model":
 
 def _restore(arguments: argparse.Namespace) -> int:
     from torchsplit.imaging import read_image, read_kernel
-    from torchsplit.imaging.kernels import gaussian_kernel
-    from torchsplit.imaging.restore import Restorer, jobs
+    from torchsplit.imaging.restoring.restorer import Restorer, jobs
+    from torchsplit.imaging.tasks.kernels import gaussian_kernel
 
     pairs, kernel, mask = jobs(arguments.input, arguments.output), None, None
     if arguments.kernel is not None:
@@ -170,8 +170,8 @@ def _evaluate(arguments: argparse.Namespace) -> int:
     from statistics import fmean
 
     from torchsplit.imaging import evaluation, read_image
-    from torchsplit.imaging.atomic import require_absent
-    from torchsplit.imaging.files import image_files
+    from torchsplit.imaging.files.atomic import require_absent
+    from torchsplit.imaging.files.images import image_files
 
     if arguments.csv:
         require_absent(arguments.csv, force=arguments.force)

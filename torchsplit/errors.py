@@ -6,13 +6,13 @@ when the errors are summable, `Σ_n sqrt(E‖a_n‖²) < ∞`, and the certifica
 
 import math
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchsplit._part import require_count
+from torchsplit._support.part import require_count
 from torchsplit.certificate import Status
 
 __all__ = ["Custom", "InexactSolve", "Minibatch", "Noise"]
@@ -110,3 +110,21 @@ class Minibatch(Error):
 
     def status(self) -> Status:
         return "checked" if self.growth > 1 else "violated"
+
+
+def checked_errors(
+    errors: Mapping[str, Error | ErrorFunction],
+    layer: str,
+    places: str,
+    special: Mapping[str, type[Error]],
+) -> dict[str, Error]:
+    """Check errors against the places that a layer has, and wrap bare callables."""
+    for place, error in errors.items():
+        if place not in list(places):
+            raise ValueError(f"{layer} takes errors at {list(places)}, not {place!r}.")
+        if not (isinstance(error, Error) or callable(error)):
+            raise TypeError(f"The error at {place!r} must be callable or of torchsplit.errors.")
+        unwanted = place not in special or not isinstance(error, special[place])
+        if isinstance(error, Minibatch | InexactSolve) and unwanted:
+            raise ValueError(f"{layer} has no use for {type(error).__name__} at {place!r}.")
+    return {k: e if isinstance(e, Error) else Custom(e) for k, e in errors.items()}

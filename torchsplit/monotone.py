@@ -8,8 +8,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchsplit._part import Part, TensorLike, require_positive
-from torchsplit._tensors import Scalar, align, cast, dot, epsilon, ratio
+from torchsplit._support.part import Part, TensorLike, require_positive
+from torchsplit._support.precision import as_the_user_would
+from torchsplit._support.tensors import Scalar, align, cast, dot, epsilon, ratio
 from torchsplit.functions.base import Function
 from torchsplit.functions.quadratics import require_monotone, solve_shifted
 from torchsplit.linops.external import pull_back
@@ -128,7 +129,7 @@ class Resolvent(MonotoneOperator):
         self.function, self.fusable = function, False
 
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
-        return self.function(x, align(gamma, x))
+        return cast(as_the_user_would(self.function, x, align(gamma, x)), x)
 
 
 class Cocoercive(MonotoneOperator):
@@ -144,7 +145,7 @@ class Cocoercive(MonotoneOperator):
         require_positive("The constant of Cocoercive", self.held("constant"))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.function(x)
+        return cast(as_the_user_would(self.function, x), x)
 
     def cocoercivity(self, x: Tensor) -> Tensor:
         return self.held("constant", x).reshape(-1)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsplit._modes import readable
-from torchsplit._part import Part
-from torchsplit._tensors import cast
+from torchsplit._support.modes import readable
+from torchsplit._support.part import Part
+from torchsplit._support.tensors import cast
 from torchsplit.linops.normal_equations import Solve
 
 StepValue = float | Sequence[float] | Tensor
@@ -56,7 +56,8 @@ class Step(Part):
             self.raw = nn.Parameter(torch.zeros(size or 1))
         else:
             self.hold("value", value if isinstance(value, Tensor | int | float) else list(value))
-            if breach := Limit(name, self.held("value"), torch.tensor(math.inf)).breach():
+            no_end = torch.full((), math.inf, device=self.held("value").device)
+            if breach := Limit(name, self.held("value"), no_end).breach():
                 raise ValueError(f"{breach}. It must be positive; leave it out to have it chosen.")
         self.size = (self.held("value") if self.fixed else self.raw).numel()
         #: The value if it is a plain number, which lets two layers see that they agree.
@@ -104,6 +105,8 @@ class PerBlock:
     """Values of shape `(1 or blocks, B)`. Indexing gives one block's, shaped to broadcast."""
 
     def __init__(self, values: Tensor, spaces: Sequence[Tensor]) -> None:
+        if len(values) not in (1, len(spaces)):
+            raise ValueError(f"There are {len(values)} steps for {len(spaces)} blocks.")
         self.values, self.spaces = values.contiguous(), spaces
         self._shaped: dict[tuple[int, int], Tensor] = {}
 

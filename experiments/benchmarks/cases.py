@@ -11,8 +11,8 @@ from torch import Tensor
 import torchsplit as ts
 from experiments.benchmarks.measuring import Method
 from torchsplit.functions import L1, L21, Function, NonNegative, SquaredDistance
-from torchsplit.imaging.kernels import shake_kernel
-from torchsplit.imaging.photographs import photograph
+from torchsplit.imaging.files.photographs import photograph
+from torchsplit.imaging.tasks.kernels import shake_kernel
 from torchsplit.linops import Blur, Gradient, Identity, LinearOperator, Matrix, Radon
 
 SUBSETS, CHUNKS = 30, 200

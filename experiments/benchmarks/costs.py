@@ -10,17 +10,18 @@ import torchsplit as ts
 from experiments.benchmarks import cases
 from experiments.benchmarks.measuring import seconds
 from experiments.publish import table
-from torchsplit._fusion import fusing
+from torchsplit._support.fusion import fusing
 from torchsplit.functions import L1, L21, SquaredDistance
 from torchsplit.linops import Gradient, Matrix
 from torchsplit.problems.statement import describe
+from torchsplit.runs.opening import open_run
 
 
 def per_iteration(
     problem: object, x0: Tensor, layer: ts.Layer, count: int, fused: bool = False
 ) -> float:
     """Time the loop that `solve` runs between two checks, draws included, in milliseconds."""
-    run = layer.open(describe(problem, x0), None)
+    run = open_run(layer, describe(problem, x0), None)
 
     def iterate() -> None:
         for active in run.draw(count, None):

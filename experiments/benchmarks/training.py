@@ -11,8 +11,8 @@ from experiments.benchmarks.cases import Case, noise, seeded
 from experiments.benchmarks.measuring import peak_megabytes, seconds, seconds_in_turns
 from experiments.publish import table
 from torchsplit.functions import L21, SquaredDistance
-from torchsplit.imaging.kernels import shake_kernel
-from torchsplit.imaging.photographs import photograph
+from torchsplit.imaging.files.photographs import photograph
+from torchsplit.imaging.tasks.kernels import shake_kernel
 from torchsplit.linops import Blur, Gradient, Identity
 
 DEPTH = 10

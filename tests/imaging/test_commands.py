@@ -12,11 +12,11 @@ from PIL import Image
 from tests.imaging.test_files import PROFILE
 from torchsplit.cli import main
 from torchsplit.imaging import load_pretrained, read_image, restore, save_model, write_image
-from torchsplit.imaging.kernels import gaussian_kernel
+from torchsplit.imaging.files.photographs import photograph
 from torchsplit.imaging.metrics import psnr
 from torchsplit.imaging.models import TotalVariation
-from torchsplit.imaging.noise import estimate_noise
-from torchsplit.imaging.photographs import photograph
+from torchsplit.imaging.restoring.noise import estimate_noise
+from torchsplit.imaging.tasks.kernels import gaussian_kernel
 from torchsplit.linops import Blur
 
 CLEAN = torch.nn.functional.avg_pool2d(photograph("chelsea.png"), 3)[:, 20:68, 40:96]

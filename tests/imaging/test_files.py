@@ -8,8 +8,8 @@ import torch
 from PIL import Image, ImageCms, ImageOps
 
 from torchsplit.imaging import read_image, read_kernel, write_image
-from torchsplit.imaging.decoding import read_picture
-from torchsplit.imaging.encoding import encode
+from torchsplit.imaging.files.decoding import read_picture
+from torchsplit.imaging.files.encoding import encode
 
 RGB = np.random.default_rng(0).integers(0, 256, (5, 7, 3), dtype=np.uint8)
 DEEP = np.random.default_rng(1).integers(0, 65536, (5, 7, 4), dtype=np.uint16)

@@ -6,9 +6,9 @@ import torch
 
 from tests.cases.problems import seeded
 from torchsplit.imaging import Measurement, load_model, load_pretrained, save_model, tasks
+from torchsplit.imaging.files.photographs import photograph
 from torchsplit.imaging.metrics import psnr
 from torchsplit.imaging.models import LearnedRegulariser, TotalVariation
-from torchsplit.imaging.photographs import photograph
 from torchsplit.linops import MRI, Blur, Downsample, Mask, Radon
 
 CLEAN = torch.nn.functional.avg_pool2d(photograph("camera.png"), 4)[None, :, 16:64, 40:88]

@@ -1,4 +1,6 @@
+import io
 import json
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -6,10 +8,12 @@ from pathlib import Path
 import lightning
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.nn.utils import parameters_to_vector
 
 from torchsplit.cli import main
 from torchsplit.imaging import load_model, read_image, write_image
-from torchsplit.imaging.models import TotalVariation
+from torchsplit.imaging.models import LearnedRegulariser, TotalVariation
 from torchsplit.imaging.tasks import Deblurring, Denoising
 from torchsplit.imaging.training import PictureData, Restoration
 
@@ -70,6 +74,52 @@ def test_training_that_is_killed_and_resumed_ends_with_the_same_weights(pictures
     script = f"import torch; assert torch.load({str(checkpoint)!r})['global_step'] == 6"
     subprocess.run([sys.executable, "-c", script], check=True)
     torch.testing.assert_close(fit("killed", ckpt_path=checkpoint), fit("whole"), rtol=0, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory .* exists")
+@pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before")
+@pytest.mark.parametrize("step", [2, 3, 4])
+def test_so_does_training_that_resumes_in_the_middle_of_an_epoch(step, pictures, tmp_path):
+    def fit(**options):
+        model = module()
+        every_step = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=1, save_top_k=-1)
+        trainer = lightning.Trainer(max_epochs=3, callbacks=[every_step], **QUIET)
+        trainer.fit(model, small(pictures), **options)
+        return model.state_dict()
+
+    whole = fit()
+    torch.testing.assert_close(fit(ckpt_path=tmp_path / f"step={step}.ckpt"), whole, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
+@pytest.mark.parametrize("learned", [False, True])
+def test_training_works_in_any_precision(precision, learned, pictures):
+    model = (
+        LearnedRegulariser(4, 3, width=3, rounds=2, iterations=2) if learned else TotalVariation(3)
+    )
+    before = parameters_to_vector(model.parameters()).detach().bfloat16()
+    trainer = lightning.Trainer(
+        max_epochs=1, precision=precision, enable_checkpointing=False, **QUIET
+    )
+    trainer.fit(Restoration(model), small(pictures, steps_per_epoch=2))
+    after = parameters_to_vector(model.parameters()).detach().bfloat16()
+    assert after.isfinite().all()
+    assert not torch.equal(after, before)
+
+
+def test_a_worker_is_handed_one_tensor_however_many_pictures_there_are(tmp_path):
+    for j in range(40):
+        write_image(tmp_path / f"{j}.png", torch.rand(1, 32, 33))
+    data, tensors = small(str(tmp_path)), []
+    data.setup("fit")
+
+    class Counting(pickle.Pickler):
+        def persistent_id(self, value):
+            if torch.is_tensor(value):
+                tensors.append(value)
+
+    Counting(io.BytesIO()).dump(data.train_dataloader().dataset)
+    assert len(tensors) == 1
 
 
 def test_crops_and_noise_differ_by_epoch_and_not_by_worker(pictures):

@@ -22,6 +22,8 @@ from torchsplit import sweeps
 from torchsplit.errors import Noise
 from torchsplit.problems.duals import as_arranged
 from torchsplit.problems.statement import describe
+from torchsplit.runs.opening import open_run
+from torchsplit.runs.state import watched
 
 every_layer = pytest.mark.parametrize("kind", LAYERS)
 
@@ -137,12 +139,13 @@ def test_a_solved_state_stays_solved_when_the_steps_change(kind):
     case, _ = own_problem(kind)
     solved = ts.solve(case.problem(), case.start(), layer=kind(), tol=1e-11)
     layer, problem = kind(**options_with_blocks(kind)), case.problem()
-    run = layer.open(
+    run = open_run(
+        layer,
         describe(problem, case.start()),
         None,
         lambda p: as_arranged(p, solved.solution, solved.dual),
     )
-    state = ts.State(run)
+    state = watched(run)
     for _ in range(6):
         for parameter in layer.parameters():
             with torch.no_grad():

@@ -193,12 +193,3 @@ def test_every_function_runs_on_meta_tensors(name):
     x = torch.empty(2, *FUNCTIONS[name].shape, device="meta")
     problem = SquaredDistance(x) + FUNCTIONS[name].function()
     assert ts.Unrolled(ts.PrimalDualDouglasRachford(), 2)(problem, x).is_meta
-
-
-def test_tf32_is_off_inside_an_iteration_on_cuda_and_restored_after():
-    seen, conv = [], torch.backends.cudnn.conv
-    before = conv.fp32_precision
-    with FakeTensorMode(), torch.no_grad():
-        problem = ts.FixedPoint(lambda x: seen.append(conv.fp32_precision) or x)
-        ts.Unrolled(ts.DoubleLayer(relaxation=1.0), 1)(problem, torch.empty(1, 2, device="cuda"))
-    assert (seen, conv.fp32_precision) == (["ieee"], before)

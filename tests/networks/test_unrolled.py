@@ -1,6 +1,9 @@
+import copy
+
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import parametrize
 
 import torchsplit as ts
 from tests.cases.operators import noise
@@ -123,3 +126,44 @@ def test_a_prox_layer_learns_inside_a_network():
         losses[-1].backward()
         optimizer.step()
     assert losses[-1] < losses[0] / 4
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_each_layer_is_called_as_a_module(tied):
+    y, net, seen = noise(1, 6), ts.Unrolled(ts.ForwardBackward(), 3, tied=tied), []
+    for layer in net.layers:
+        layer.register_forward_hook(lambda module, inputs, state: seen.append((module, state)))
+    problem = SquaredDistance(y) + L1()
+    expected = net.estimates(problem, 0 * y)
+    assert [module for module, _ in seen] == list(net.layers) * (3 if tied else 1)
+    torch.testing.assert_close([state.x[0] for _, state in seen], expected)
+
+
+def test_a_parametrization_of_the_steps_is_used_and_trained():
+    class Opposite(nn.Module):
+        def forward(self, raw):
+            return -raw
+
+    y, net = noise(1, 6), shaken(ts.Unrolled(ts.PrimalDualDouglasRachford(), 3))
+    problem, plain = SquaredDistance(y) + L1(), copy.deepcopy(net)
+    for layer, other in zip(net.layers, plain.layers, strict=True):
+        parametrize.register_parametrization(layer.step_size, "raw", Opposite())
+        other.step_size.raw.data.neg_()
+    x = net(problem, y)
+    torch.testing.assert_close(x, plain(problem, y))
+    x.sum().backward()
+    assert net.layers[0].step_size.parametrizations.raw.original.grad != 0
+    assert net.solve(problem, y).converged
+
+
+def test_a_parametrized_layer_of_ones_own_runs_beside_plain_ones():
+    class Scaled(ts.ForwardBackward):
+        def __init__(self):
+            super().__init__()
+            self.gain = nn.Parameter(torch.ones(1))
+
+    y, net = noise(1, 6), ts.Unrolled(Scaled(), 3)
+    parametrize.register_parametrization(net.layers[2], "gain", nn.Softplus())
+    result = net.solve(SquaredDistance(y) + L1(), y)
+    torch.testing.assert_close(result.solution, nn.functional.softshrink(y, 1), atol=1e-3, rtol=0)
+    assert result.certificate.layer == "Scaled"

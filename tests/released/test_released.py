@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 import torch
 
+import torchsplit
+from tests.released.networks import NETWORKS
 from torchsplit.cli import main
 from torchsplit.imaging import load_model, load_pretrained
 from torchsplit.linops import Blur
@@ -55,6 +57,30 @@ def public_interface():
 
 def test_the_public_names_and_signatures_are_those_on_record():
     assert list(public_interface()) == (HERE / "interface.txt").read_text().splitlines()
+
+
+def test_every_module_that_was_released_can_still_be_imported():
+    for name in (HERE / "modules.txt").read_text().split():
+        assert importlib.import_module(name).__doc__, name
+    from torchsplit.layers.state import State
+
+    assert State is torchsplit.State
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_the_stored_weights_of_a_network_give_their_recorded_output(name):
+    stored, (network, call) = torch.load(HERE / "format-1" / "networks.pt")[name], NETWORKS[name]()
+    network.load_state_dict(stored["state"])
+    torch.testing.assert_close(call(network), stored["output"])
+    with torch.no_grad():
+        torch.testing.assert_close(call(network), stored["output"])
+
+
+def test_networks_that_were_pickled_whole_give_them_too():
+    stored = torch.load(HERE / "format-1" / "networks.pt")
+    pickled = torch.load(HERE / "format-1" / "pickled-networks.pt", weights_only=False)
+    for name, network in pickled.items():
+        torch.testing.assert_close(NETWORKS[name]()[1](network), stored[name]["output"])
 
 
 def outputs(model):

@@ -5,8 +5,8 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torchsplit._part import Part, TensorLike, require_positive
-from torchsplit._tensors import Scalar, align, cast, epsilon, norm, ratio, tiny, total
+from torchsplit._support.part import Part, TensorLike, require_positive
+from torchsplit._support.tensors import Scalar, align, cast, epsilon, norm, ratio, tiny, total
 from torchsplit.linops.base import LinearOperator
 
 T_co = TypeVar("T_co", covariant=True)

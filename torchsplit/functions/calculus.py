@@ -5,8 +5,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsplit._part import TensorLike
-from torchsplit._tensors import Scalar, align, cast, largest, squares, tiny, total
+from torchsplit._support.part import TensorLike
+from torchsplit._support.tensors import Scalar, align, cast, largest, squares, tiny, total
 from torchsplit.functions.base import Function
 
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchsplit._part import TensorLike
-from torchsplit._tensors import Scalar, align, cast, norm, ratio, shaped
+from torchsplit._support.part import TensorLike
+from torchsplit._support.tensors import Scalar, align, cast, norm, ratio, shaped
 from torchsplit.functions.base import Function
 from torchsplit.functions.least_squares import LeastSquares
 from torchsplit.linops.algebra import on_domain

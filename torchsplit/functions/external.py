@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsplit._part import TensorLike
-from torchsplit._tensors import Scalar, cast, norm
+from torchsplit._support.part import TensorLike
+from torchsplit._support.precision import as_the_user_would
+from torchsplit._support.tensors import Scalar, cast, norm
 from torchsplit.functions.base import Function
 from torchsplit.linops.external import pull_back
 
@@ -45,13 +46,17 @@ class Smooth(Function):
             raise ValueError("Smooth needs lipschitz=, the Lipschitz constant of the gradient.")
 
     def forward(self, x: Tensor) -> Tensor:
-        value = self.function(x)
+        value = (
+            self.function(x)
+            if isinstance(self.function, Function)
+            else as_the_user_would(self.function, x)
+        )
         if value.numel() != len(x):
             raise ValueError(
                 f"The function of Smooth returned the shape {tuple(value.shape)} for {len(x)} "
                 "samples. It must return one value per sample."
             )
-        return value.reshape(len(x))
+        return cast(value.reshape(len(x)), x)
 
     def gradient(self, x: Tensor) -> Tensor:
         if self.known and isinstance(self.function, Function):
@@ -99,7 +104,7 @@ class Denoiser(Function):
 
     def prox(self, x: Tensor, gamma: Scalar) -> Tensor:
         level = [self.held("sigma", x)] if "sigma" in self._names() else []
-        return self.network(x, *level).to(x.dtype)
+        return as_the_user_would(self.network, x, *level).to(x.dtype)
 
     def slope(self, x: Tensor) -> Tensor:
         return cast(0.0, x).expand(len(x))

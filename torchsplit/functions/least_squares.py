@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsplit._tensors import align, root, sample_size
+from torchsplit._support.tensors import align, root, sample_size
 from torchsplit.functions.base import Function
 from torchsplit.linops.coupling import Coupling, Row
 from torchsplit.linops.normal_equations import NormalEquations, Solve

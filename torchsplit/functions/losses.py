@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchsplit._modes import readable
-from torchsplit._part import TensorLike, require_positive
-from torchsplit._tensors import Scalar, align, cast, norm, ratio, root, tiny
+from torchsplit._support.modes import readable
+from torchsplit._support.part import TensorLike, require_positive
+from torchsplit._support.tensors import Scalar, align, cast, norm, ratio, root, tiny
 from torchsplit.functions.base import Separable, indicator_of
 from torchsplit.functions.sets import require_real
 

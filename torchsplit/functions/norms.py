@@ -3,8 +3,19 @@
 import torch
 from torch import Tensor
 
-from torchsplit._part import TensorLike
-from torchsplit._tensors import Scalar, align, largest, ratio, root, squares, tiny, total
+from torchsplit._support.devices import widened
+from torchsplit._support.part import TensorLike
+from torchsplit._support.tensors import (
+    Scalar,
+    align,
+    cast,
+    largest,
+    ratio,
+    root,
+    squares,
+    tiny,
+    total,
+)
 from torchsplit.functions.base import Separable, indicator_of
 from torchsplit.functions.projections import magnitude, map_eigenvalues, onto_ball, onto_l1_ball
 
@@ -96,8 +107,7 @@ class Nuclear(Norm):
         if v.shape[-2] < v.shape[-1]:
             return self.onto_dual_ball(v.mH, radius).mH
         # The Gram matrix squares the condition number, so it is formed in double precision.
-        wide = v.to(torch.complex128 if v.is_complex() else torch.float64)
-        limit = radius.double().reshape(radius.shape[:-1] or (1,))
+        wide, limit = widened(v), widened(radius).reshape(radius.shape[:-1] or (1,))
 
         def shrink(power: Tensor) -> Tensor:
             return (limit / root(power)).clamp(max=1)
@@ -105,7 +115,7 @@ class Nuclear(Norm):
         def derivative(power: Tensor) -> Tensor:
             return torch.where(power > limit.square(), -ratio(shrink(power), 2 * power), 0)
 
-        return (wide @ map_eigenvalues(wide.mH @ wide, shrink, derivative)).to(v.dtype)
+        return cast(wide @ map_eigenvalues(wide.mH @ wide, shrink, derivative), v)
 
     def check(self, x: Tensor) -> None:
         if x.ndim < 3:

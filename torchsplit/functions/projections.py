@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsplit._tensors import align, epsilon, root, squares, tiny
+from torchsplit._support.modes import tracing
+from torchsplit._support.tensors import align, epsilon, root, squares, tiny
 
 
 def magnitude(x: Tensor, axes: tuple[int, ...] | None) -> Tensor:
@@ -19,7 +20,7 @@ def _energy(x: Tensor, axes: tuple[int, ...] | None) -> Tensor:
 
 
 def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    if torch.compiler.is_compiling():
+    if tracing():
         # The derivative of `clamp` with tensor bounds compiles to stored masks, many times slower.
         return torch.minimum(torch.maximum(x, lower), upper)
     return x.clamp(lower, upper)

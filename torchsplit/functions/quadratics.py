@@ -3,10 +3,21 @@
 import torch
 from torch import Tensor
 
-from torchsplit._modes import readable
-from torchsplit._part import TensorLike, require_positive
-from torchsplit._tensors import Scalar, align, cast, dot, epsilon, largest, norm, ratio, squares
+from torchsplit._support.modes import readable
+from torchsplit._support.part import TensorLike, require_positive
+from torchsplit._support.tensors import (
+    Scalar,
+    align,
+    cast,
+    dot,
+    epsilon,
+    largest,
+    norm,
+    ratio,
+    squares,
+)
 from torchsplit.functions.base import Function, Separable, indicator_of
+from torchsplit.linops.eigenvalues import top_eigenvalue
 
 
 class SquaredDistance(Separable):
@@ -170,7 +181,7 @@ class Quadratic(Function):
         return (self._matrix(x) @ x[..., None])[..., 0] + self.held("c", x)
 
     def lipschitz(self, x: Tensor) -> Tensor:
-        return torch.linalg.eigvalsh(self._matrix(x))[..., -1].reshape(-1)
+        return top_eigenvalue(self._matrix(x)).reshape(-1)
 
     def slope(self, x: Tensor) -> Tensor:
         return norm(self.gradient(x))

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchsplit._modes import readable
-from torchsplit._part import TensorLike
-from torchsplit._tensors import Scalar, align, dot, largest, norm, ratio, total
+from torchsplit._support.modes import readable
+from torchsplit._support.part import TensorLike
+from torchsplit._support.tensors import Scalar, align, dot, largest, norm, ratio, total
 from torchsplit.functions.base import Function, Separable, indicator_of
 from torchsplit.functions.calculus import Derived
 from torchsplit.functions.projections import (
@@ -75,7 +75,11 @@ class Box(ConvexSet):
 
     def _require_order(self) -> None:
         lower, upper = self.held("lower"), self.held("upper")
-        if readable(lower, upper) and not (lower <= upper).all():
+        if not readable(lower, upper):
+            return
+        if lower.device != upper.device:
+            lower, upper = lower.cpu(), upper.cpu()
+        if not (lower <= upper).all():
             raise ValueError("The Box is empty: a lower bound is NaN or above its upper bound.")
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsplit._part import TensorLike
-from torchsplit._tensors import Scalar, add, align
+from torchsplit._support.part import TensorLike
+from torchsplit._support.tensors import Scalar, add, align
 from torchsplit.functions.base import Function
 from torchsplit.functions.composition import Composition
 from torchsplit.linops.base import LinearOperator

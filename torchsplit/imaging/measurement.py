@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate, pad
 
-from torchsplit._modes import readable
-from torchsplit._part import require_finite, require_positive
-from torchsplit._tensors import align, cast, dot, ratio
+from torchsplit._support.modes import readable
+from torchsplit._support.part import require_finite, require_positive
+from torchsplit._support.tensors import align, cast, dot, ratio
 from torchsplit.functions import Function, Poisson, SquaredDistance
 from torchsplit.functions.quadratics import require_float
 from torchsplit.linops import Blur, LinearOperator, Radon

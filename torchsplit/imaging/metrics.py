@@ -6,7 +6,7 @@ from torchmetrics.functional.image import (
     structural_similarity_index_measure,
 )
 
-from torchsplit._modes import full_precision
+from torchsplit._support.precision import full_precision
 
 
 def psnr(estimate: Tensor, clean: Tensor) -> Tensor:

@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsplit._fusion import fused
-from torchsplit._tensors import align
+from torchsplit._support.fusion import fused
+from torchsplit._support.tensors import align
+from torchsplit.errors import InexactSolve
 from torchsplit.functions.base import Function
 from torchsplit.functions.composition import Composition
 from torchsplit.functions.least_squares import normal_form
-from torchsplit.layers.balance import Move, corrected, norms
-from torchsplit.layers.moves import Moves
 from torchsplit.layers.reflection import (
     ReflectingLayer,
     accumulate,
@@ -21,13 +20,16 @@ from torchsplit.layers.reflection import (
     solve_with,
     term_scale,
 )
-from torchsplit.layers.run import Run, Variables
 from torchsplit.linops.algebra import on_domain
 from torchsplit.linops.base import Identity
 from torchsplit.linops.coupling import Coupling
 from torchsplit.linops.normal_equations import NormalEquations, Solve
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.statement import Statement
+from torchsplit.runs.balance import Move, corrected, norms
+from torchsplit.runs.moves import Moves
+from torchsplit.runs.run import Run
+from torchsplit.runs.variables import Variables
 from torchsplit.steps import PerBlock, Steps
 from torchsplit.sweeps.base import Active
 
@@ -63,7 +65,8 @@ class ADMM(ReflectingLayer[Iterates]):
     """
 
     theorem = "Combettes and Pesquet 2015, Proposition 5.1 on the dual, as in Remark 5.2"
-    error_places, solve_place = "ab", "b"
+    error_places = "ab"
+    special_errors: ClassVar = {"b": InexactSolve}
 
     def arrange(self, statement: Statement) -> Statement:
         if not statement.terms:
@@ -145,9 +148,6 @@ class ADMM(ReflectingLayer[Iterates]):
     def adapted_balance(self, run: Run[Iterates], dx: Move, dv: Move) -> Tensor:
         first, ways = self.initial_balance(run.problem), norms(run.problem.L.forward(dx.blocks()))
         return corrected(run.balance, first, run.steps.size.values, dv.lengths, ways)
-
-    def squared_block_norms(self, problem: Bound) -> Tensor:
-        return problem.L.squared_rows()
 
 
 class _Quadratic(NamedTuple):

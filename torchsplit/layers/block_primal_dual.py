@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchsplit._fusion import fused
-from torchsplit._tensors import align
+from torchsplit._support.fusion import fused
+from torchsplit._support.tensors import align
 from torchsplit.functions.base import Function
 from torchsplit.layers.primal_dual import PrimalDualLayer
-from torchsplit.layers.run import Run, Variables
+from torchsplit.runs.run import Run
+from torchsplit.runs.variables import Variables
 from torchsplit.steps import Steps
 from torchsplit.sweeps.base import Active
 

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsplit._fusion import fused
-from torchsplit._tensors import ratio
+from torchsplit._support.fusion import fused
+from torchsplit._support.tensors import ratio
 from torchsplit.functions.base import Function
 from torchsplit.layers.base import Errors
 from torchsplit.layers.primal_dual import PrimalDualLayer
-from torchsplit.layers.run import Run, Variables
 from torchsplit.linops.base import LinearOperator
 from torchsplit.linops.coupling import Coupling
+from torchsplit.runs.run import Run
+from torchsplit.runs.variables import Variables
 from torchsplit.steps import PerBlock, Steps, StepValue
 from torchsplit.sweeps import Full, Sweep
 from torchsplit.sweeps.base import Active

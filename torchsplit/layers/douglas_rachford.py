@@ -2,19 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
-from torchsplit._tensors import align, norm
+from torchsplit._support.tensors import align, norm
+from torchsplit.errors import InexactSolve
 from torchsplit.functions.least_squares import LeastSquares
-from torchsplit.layers.balance import Move, corrected
-from torchsplit.layers.moves import Moves
 from torchsplit.layers.reflection import ReflectingLayer, primal_scale, reflect, solve_with
-from torchsplit.layers.run import Run, Variables
 from torchsplit.linops.base import Embedding
 from torchsplit.linops.normal_equations import NormalEquations, Solve
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.statement import Statement
+from torchsplit.runs.balance import Move, corrected
+from torchsplit.runs.moves import Moves
+from torchsplit.runs.run import Run
+from torchsplit.runs.variables import Variables
 from torchsplit.steps import Steps
 from torchsplit.sweeps.base import Active
 
@@ -40,7 +43,8 @@ class DouglasRachford(ReflectingLayer[Iterates]):
     """
 
     theorem = "Combettes and Pesquet 2015, Proposition 5.1"
-    error_places, solve_place = "ab", "b"
+    error_places = "ab"
+    special_errors: ClassVar = {"b": InexactSolve}
 
     def arrange(self, statement: Statement) -> Statement:
         terms = statement.terms
@@ -97,6 +101,7 @@ class DouglasRachford(ReflectingLayer[Iterates]):
     def factor(self, problem: Bound, gamma: Tensor) -> Solve:
         if fit := problem.once("least squares", _least_squares):
             return fit.prox(gamma)
+        self._require_resolvent(problem)
         (g,), L, gain = problem.g, problem.L, _gain(problem, gamma)
 
         def resolvent(x: Sequence[Tensor], guess: object, tol: float) -> list[Tensor]:
@@ -106,11 +111,7 @@ class DouglasRachford(ReflectingLayer[Iterates]):
 
         return resolvent
 
-    def require_step_sizes(self, run: Run[Iterates]) -> None:
-        super().require_step_sizes(run)
-        problem = run.problem
-        if self.equations(problem) is not None:
-            return
+    def _require_resolvent(self, problem: Bound) -> None:
         if any(x.is_complex() != problem.L.range[0].is_complex() for x in problem.x0):
             raise self.refusal("its operator is complex and x is real", "Start from a complex x")
         if _is_side_by_side(problem) and self.step_size.size > 1:

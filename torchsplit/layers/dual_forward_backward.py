@@ -5,17 +5,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsplit._fusion import fused
-from torchsplit._modes import readable
-from torchsplit._tensors import Scalar, align, sample_size
+from torchsplit._support.fusion import fused
+from torchsplit._support.modes import readable
+from torchsplit._support.tensors import Scalar, align, sample_size
 from torchsplit.functions.base import Function
 from torchsplit.functions.quadratics import Zero
 from torchsplit.layers.base import Layer
-from torchsplit.layers.ceilings import LONGER_STEPS, allows_longer_steps, forward_ceiling
-from torchsplit.layers.run import Run, Variables
 from torchsplit.linops.base import LinearOperator
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.statement import Statement
+from torchsplit.runs.ceilings import LONGER_STEPS, allows_longer_steps, forward_ceiling
+from torchsplit.runs.run import Run
+from torchsplit.runs.variables import Variables
 from torchsplit.steps import PerBlock, Steps
 from torchsplit.sweeps.base import Active
 
@@ -107,9 +108,6 @@ class DualForwardBackward(Layer[Iterates]):
 
     def refresh(self, run: Run[Iterates], z: Iterates) -> None:
         z.s = run.problem.L.adjoint(z.v)
-
-    def squared_block_norms(self, problem: Bound) -> Tensor:
-        return problem.L.squared_rows()
 
     def cited_theorem(self, run: Run[Iterates]) -> str:
         return LONGER_STEPS if allows_longer_steps(run) else self.theorem

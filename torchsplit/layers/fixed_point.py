@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchsplit.certificate import Hypothesis
 from torchsplit.layers.base import Errors, Layer
-from torchsplit.layers.run import Run, Variables
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.fixed_point import FixedPoint
 from torchsplit.problems.statement import Statement
+from torchsplit.runs.run import Run
+from torchsplit.runs.variables import Variables
 from torchsplit.steps import PerBlock, Steps
 from torchsplit.sweeps import Sweep
 from torchsplit.sweeps.base import Active
@@ -28,6 +29,8 @@ def _operators(run: Run[Iterates]) -> FixedPoint:
 
 
 class _FixedPointLayer(Layer[Iterates]):
+    takes_fixed_points = True
+
     def __init__(
         self,
         *,
@@ -39,9 +42,6 @@ class _FixedPointLayer(Layer[Iterates]):
         super().__init__(
             sweep=sweep, step_size=1.0, relaxation=relaxation, errors=errors, strict=strict
         )
-
-    def takes_fixed_points(self) -> bool:
-        return True
 
     def blocks(self, problem: Bound) -> list[Tensor]:
         return problem.L.domain

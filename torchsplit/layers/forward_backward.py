@@ -2,19 +2,21 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchsplit._fusion import fused
-from torchsplit.errors import InexactSolve, Minibatch
+from torchsplit._support.fusion import fused
+from torchsplit.errors import Minibatch
 from torchsplit.functions.base import Function
 from torchsplit.layers.base import Layer
-from torchsplit.layers.ceilings import LONGER_STEPS, allows_longer_steps, forward_ceiling
-from torchsplit.layers.run import Run, Variables
 from torchsplit.linops.algebra import on_domain
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.statement import Statement
+from torchsplit.runs.ceilings import LONGER_STEPS, allows_longer_steps, forward_ceiling
+from torchsplit.runs.run import Run
+from torchsplit.runs.variables import Variables
 from torchsplit.steps import PerBlock, Steps
 from torchsplit.sweeps.base import Active
 
@@ -57,6 +59,7 @@ class ForwardBackward(Layer[Iterates]):
 
     theorem = "Combettes and Pesquet 2015, Corollary 5.11"
     error_places = "ac"
+    special_errors: ClassVar = {"c": Minibatch}
     tiled_variable = "x"
 
     def arrange(self, statement: Statement) -> Statement:
@@ -112,12 +115,6 @@ class ForwardBackward(Layer[Iterates]):
         if not isinstance(error, Minibatch):
             return None
         return error.terms(len(run.problem.h.g), run.iteration, run.seed_for("c", 0))
-
-    def accepts(self, place: str, error: Minibatch | InexactSolve) -> bool:
-        return place == "c" and isinstance(error, Minibatch)
-
-    def squared_block_norms(self, problem: Bound) -> Tensor:
-        return problem.h.block_lipschitz()
 
     def cited_theorem(self, run: Run[Iterates]) -> str:
         if not run.problem.minimises():

@@ -4,17 +4,18 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchsplit._fusion import fused
-from torchsplit._tensors import add
+from torchsplit._support.fusion import fused
+from torchsplit._support.tensors import add
 from torchsplit.functions.base import Function
 from torchsplit.functions.quadratics import Zero
 from torchsplit.layers.base import Errors, Layer
-from torchsplit.layers.ceilings import inverse
-from torchsplit.layers.moves import Moves
-from torchsplit.layers.run import Run, Variables
 from torchsplit.linops.base import Identity
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.statement import Statement
+from torchsplit.runs.ceilings import inverse
+from torchsplit.runs.moves import Moves
+from torchsplit.runs.run import Rescaled, Run
+from torchsplit.runs.variables import Variables
 from torchsplit.steps import PerBlock, Steps
 from torchsplit.sweeps import Sweep
 from torchsplit.sweeps.base import Active
@@ -35,7 +36,7 @@ def _update(
     return z + change, change
 
 
-class GeneralizedForwardBackward(Layer[Iterates]):
+class GeneralizedForwardBackward(Layer[Iterates], Rescaled[Iterates]):
     """Minimises `h(x) + Σ_j f_j(x)`, with a gradient of `h` and the prox of each of `n` functions.
 
         x = Σ_j z_j / n

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsplit._tensors import norm, tiny
-from torchsplit.layers.balance import Move, corrected
+from torchsplit._support.tensors import norm, tiny
 from torchsplit.layers.base import Errors, Layer
-from torchsplit.layers.ceilings import inverse
-from torchsplit.layers.run import Run, V
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.scales import scales
 from torchsplit.problems.statement import Statement
+from torchsplit.runs.balance import Balanced, Move, corrected
+from torchsplit.runs.ceilings import inverse
+from torchsplit.runs.run import Run
+from torchsplit.runs.variables import V
 from torchsplit.steps import Limit, PerBlock, Step, StepValue
 from torchsplit.sweeps import Sweep
 
@@ -33,15 +34,13 @@ class StepPair(NamedTuple):
     load: Tensor
 
 
-class PrimalDualLayer(Layer[V]):
+class PrimalDualLayer(Layer[V], Balanced[V]):
     """A layer that converges when `1/τ > ‖√σ L‖² + β/2`.
 
     Args:
         dual_step_size: `σ`: one number, or one for each term. If only one of the two steps is
             given, the other is chosen to fit it.
     """
-
-    balanced = True
 
     def __init__(
         self,
@@ -79,6 +78,8 @@ class PrimalDualLayer(Layer[V]):
 
     def step_pair(self, run: Run[V]) -> StepPair:
         problem, (m, p) = run.problem, (len(run.problem.f), len(run.problem.g))
+        self.step_size.require_size(m)
+        self.dual_step_size.require_size(p)
         primal, dual = slice(m), slice(len(run.blocks) - p, None)
         half_beta = problem.h.lipschitz(tight=self.step_size.fixed) / 2
         if self.step_size.fixed and not self.dual_step_size.fixed:
@@ -99,10 +100,6 @@ class PrimalDualLayer(Layer[V]):
 
     def has_fixed_balance(self) -> bool:
         return self.step_size.fixed or self.dual_step_size.fixed
-
-    def require_step_sizes(self, run: Run[V]) -> None:
-        self.step_size.require_size(len(run.problem.f))
-        self.dual_step_size.require_size(len(run.problem.g))
 
     def initial_balance(self, problem: Bound) -> Tensor:
         """Return `σ_k ‖L_k‖`, which is the ratio of a dual's way to the primal's."""

@@ -1,12 +1,12 @@
 """Douglas-Rachford splitting on the graph of the linear operator."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchsplit.layers.balance import Move, corrected, norms
-from torchsplit.layers.moves import Moves
+from torchsplit.errors import InexactSolve
 from torchsplit.layers.reflection import (
     ReflectingLayer,
     accumulate,
@@ -16,10 +16,13 @@ from torchsplit.layers.reflection import (
     solve_with,
     term_scale,
 )
-from torchsplit.layers.run import Run, Variables
 from torchsplit.linops.normal_equations import NormalEquations, Solve
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.statement import Statement
+from torchsplit.runs.balance import Move, corrected, norms
+from torchsplit.runs.moves import Moves
+from torchsplit.runs.run import Run
+from torchsplit.runs.variables import Variables
 from torchsplit.steps import Steps
 from torchsplit.sweeps.base import Active
 
@@ -49,7 +52,8 @@ class PrimalDualDouglasRachford(ReflectingLayer[Iterates]):
     """
 
     theorem = "Combettes and Pesquet 2015, Corollary 5.5"
-    error_places, solve_place = "abcd", "c"
+    error_places = "abcd"
+    special_errors: ClassVar = {"c": InexactSolve}
 
     def arrange(self, statement: Statement) -> Statement:
         if not statement.terms:

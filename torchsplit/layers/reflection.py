@@ -5,16 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsplit._fusion import fused
+from torchsplit._support.fusion import fused
 from torchsplit.certificate import Hypothesis
-from torchsplit.errors import InexactSolve, Minibatch
+from torchsplit.errors import InexactSolve
 from torchsplit.functions.base import Function
 from torchsplit.layers.base import Layer
-from torchsplit.layers.hypotheses import shared_hypotheses
-from torchsplit.layers.run import Run, V
 from torchsplit.linops.normal_equations import NormalEquations, Solve
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.scales import scales
+from torchsplit.runs.balance import Balanced
+from torchsplit.runs.hypotheses import shared_hypotheses
+from torchsplit.runs.run import Rescaled, Run
+from torchsplit.runs.variables import V
 from torchsplit.steps import PerBlock, Steps
 
 
@@ -37,15 +39,13 @@ def term_scale(problem: Bound) -> Tensor:
     return found.gains * found.travel / found.duals
 
 
-class ReflectingLayer(Layer[V]):
+class ReflectingLayer(Layer[V], Balanced[V], Rescaled[V]):
     """A layer that converges with any positive step, and any relaxation in `(0, 2)`."""
 
     relaxation_end = (2.0, False)
-    balanced = True
-    #: The place at which an inexact linear solve is an error.
-    solve_place: str
 
     def steps(self, run: Run[V]) -> Steps:
+        self.step_size.require_size(len(run.blocks))
         gamma = self.step_size.around(run.balance)
         return Steps(
             self.relaxed(run, 1.7),
@@ -65,8 +65,8 @@ class ReflectingLayer(Layer[V]):
         equations = self.equations(problem)
         return equations is not None and equations.method == "conjugate gradients"
 
-    def accepts(self, place: str, error: Minibatch | InexactSolve) -> bool:
-        return place == self.solve_place and isinstance(error, InexactSolve)
+    def has_fixed_balance(self) -> bool:
+        return self.step_size.fixed
 
     def hypotheses(self, run: Run[V]) -> list[Hypothesis]:
         found = shared_hypotheses(run, uses_norms=False)

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsplit._fusion import fused
-from torchsplit._tensors import cast
+from torchsplit._support.fusion import fused
+from torchsplit._support.tensors import cast
 from torchsplit.certificate import Hypothesis
 from torchsplit.functions.base import Function
 from torchsplit.layers.base import Errors
 from torchsplit.layers.primal_dual import PrimalDualLayer
-from torchsplit.layers.run import Run, Variables
 from torchsplit.linops.base import LinearOperator
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.statement import Statement
+from torchsplit.runs.run import Run
+from torchsplit.runs.variables import Variables
 from torchsplit.steps import PerBlock, Step, Steps, StepValue
 from torchsplit.sweeps import Full, Sweep
 from torchsplit.sweeps.base import Active
@@ -152,9 +153,6 @@ class SPDHG(PrimalDualLayer[Iterates]):
 
     def dual_emphasis(self, run: Run[Iterates]) -> Tensor:
         return self._probabilities(run).rsqrt()
-
-    def squared_block_norms(self, problem: Bound) -> Tensor:
-        return problem.L.squared_rows()
 
     def hypotheses(self, run: Run[Iterates]) -> list[Hypothesis]:
         found = super().hypotheses(run)

@@ -5,9 +5,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsplit._part import TensorLike
-from torchsplit._tensors import align, largest, shaped, squares
+from torchsplit._support.part import TensorLike
+from torchsplit._support.tensors import align, largest, shaped, squares
 from torchsplit.linops.base import LinearOperator, Pieces
+from torchsplit.linops.gate import gated
 from torchsplit.linops.spectrum import Spectrum, scalar_spectrum
 
 
@@ -33,6 +34,7 @@ class _Wrapper(LinearOperator):
         return self.operator.reach()
 
 
+@gated
 class Multiple(_Wrapper):
     """`c * A`, with one number `c` for all samples or one for each."""
 
@@ -172,6 +174,7 @@ class Product(LinearOperator):
         return pieces and [(A @ self.inner, select) for A, select in pieces]
 
 
+@gated
 class OperatorSum(LinearOperator):
     """`left + right`."""
 

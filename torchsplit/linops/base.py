@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchsplit._modes import readable
-from torchsplit._part import Part, Slice, TensorLike, require_count
-from torchsplit._tensors import largest, root, sample_size
+from torchsplit._support.modes import readable
+from torchsplit._support.part import Part, Slice, TensorLike, require_count
+from torchsplit._support.tensors import largest, root, sample_size
+from torchsplit.linops.gate import gated
 from torchsplit.linops.lanczos import largest_eigenvalue
 from torchsplit.linops.spectrum import Spectrum, scalar_spectrum
 
@@ -17,6 +18,7 @@ _MAX_PROBED_COLUMNS = 512
 Pieces = list[tuple["LinearOperator", Slice]]
 
 
+@gated
 class LinearOperator(Part):
     """A linear map that acts on each sample of a batch.
 

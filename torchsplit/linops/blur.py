@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsplit._part import Selection, TensorLike, require_choice
-from torchsplit._tensors import largest, real_dtype, root, shaped, squares
+from torchsplit._support.part import Selection, TensorLike, require_choice
+from torchsplit._support.tensors import largest, real_dtype, root, shaped, squares
 from torchsplit.linops.base import LinearOperator
+from torchsplit.linops.gate import gated
 from torchsplit.linops.spectrum import (
     Spectrum,
     fourier_spectrum,
@@ -19,6 +20,7 @@ from torchsplit.linops.spectrum import (
 Boundary = Literal["circular", "valid", "reflect", "zero"]
 
 
+@gated
 class Blur(LinearOperator):
     """True convolution with a kernel centred at index `size // 2`.
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsplit._modes import readable, transformed
-from torchsplit._tensors import dot, epsilon, ratio
+from torchsplit._support.modes import readable, transformed
+from torchsplit._support.tensors import dot, epsilon, ratio
 
 Map = Callable[[Tensor], Tensor]
 

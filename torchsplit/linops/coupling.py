@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsplit._fusion import fused
-from torchsplit._tensors import (
+from torchsplit._support.fusion import fused
+from torchsplit._support.tensors import (
     add,
     align,
     flatten_blocks,
@@ -17,6 +17,7 @@ from torchsplit._tensors import (
     unflatten_blocks,
 )
 from torchsplit.linops.base import LinearOperator
+from torchsplit.linops.eigenvalues import top_eigenvalue
 from torchsplit.linops.lanczos import SAFETY, largest_eigenvalue
 from torchsplit.linops.spectrum import Spectrum, shared_basis
 
@@ -158,7 +159,7 @@ class Coupling:
         if matrix is not None:
             matrix = self.per_entry(weights.sqrt(), self.range)[..., None] * matrix
             wide = matrix.shape[1] < matrix.shape[2]
-            return torch.linalg.eigvalsh(matrix @ matrix.mH if wide else matrix.mH @ matrix)[:, -1]
+            return top_eigenvalue(matrix @ matrix.mH if wide else matrix.mH @ matrix)
 
         def gram(flat: Tensor) -> Tensor:
             images = self.forward(unflatten_blocks(flat, self.domain))

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsplit._part import require_choice
-from torchsplit._tensors import add, as_field, cast, real_dtype
-from torchsplit.linops import stencils
+from torchsplit._support.part import require_choice
+from torchsplit._support.tensors import add, as_field, cast, real_dtype
 from torchsplit.linops.base import LinearOperator
-from torchsplit.linops.opaque import apply_linear
+from torchsplit.linops.gate import gated
 from torchsplit.linops.spectrum import Spectrum, spatial_axes
 
 Boundary = Literal["neumann", "circular"]
@@ -61,6 +60,7 @@ def _tail(x: Tensor, axis: int) -> Tensor:
     return x.narrow(axis, 1, x.shape[axis] - 1)
 
 
+@gated
 class Gradient(_Differences):
     """Forward differences along every spatial axis, with the direction on a new axis 1.
 
@@ -73,13 +73,9 @@ class Gradient(_Differences):
     """
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.boundary == "neumann" and stencils.suit(x, len(spatial_axes(x))):
-            return apply_linear(stencils.gradient, stencils.gradient_adjoint, x)
         return as_field([self._difference(x, axis) for axis in spatial_axes(x)])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if self.boundary == "neumann" and stencils.suit(y, y.shape[1]):
-            return apply_linear(stencils.gradient_adjoint, stencils.gradient, y)
         axes = range(-y.shape[1], 0)
         return add([self._difference_adjoint(y[:, j], axis) for j, axis in enumerate(axes)])
 
@@ -102,6 +98,7 @@ class Gradient(_Differences):
         return cast(2 * math.sqrt(sum(math.sin(angle) ** 2 for angle in angles)), x).reshape(1)
 
 
+@gated
 class SymmetrizedGradient(_Differences):
     """The symmetric part of the Jacobian of a vector field, by backward differences.
 
@@ -111,7 +108,6 @@ class SymmetrizedGradient(_Differences):
 
     def forward(self, x: Tensor) -> Tensor:
         axes = range(-x.shape[1], 0)
-        x = stencils.stored(x) if stencils.suit(x, len(axes)) else x
         jacobian = torch.stack([self._difference_adjoint(x, axis) for axis in axes], 1)
         return (jacobian + jacobian.transpose(1, 2)).flatten(1, 2) / -2
 

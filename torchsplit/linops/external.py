@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsplit._modes import readable, transformed
-from torchsplit._tensors import cast, norm
+from torchsplit._support.modes import readable, transformed
+from torchsplit._support.tensors import cast, norm
 from torchsplit.linops.base import LinearOperator
+from torchsplit.linops.gate import gated
 from torchsplit.linops.opaque import apply_linear
 
 
@@ -88,6 +89,7 @@ class _Physics(LinearOperator):
         return self.physics.A_adjoint(y)
 
 
+@gated
 class _NumPyOperator(LinearOperator):
     assumption = "the adjoint of the wrapped operator is exact"
     shared = True

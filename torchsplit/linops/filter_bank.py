@@ -5,19 +5,22 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d, conv_transpose2d
 from torch.nn.grad import conv2d_weight
 
-from torchsplit._modes import takes_custom_backward
-from torchsplit._part import Slice, TensorLike
-from torchsplit._tensors import root
+from torchsplit._support.modes import takes_custom_backward
+from torchsplit._support.part import Slice, TensorLike
+from torchsplit._support.precision import full_precision
+from torchsplit._support.private import exact_conv2d
+from torchsplit._support.tensors import root
 from torchsplit.linops.base import LinearOperator, Pieces, even_slices
+from torchsplit.linops.gate import gated
 from torchsplit.linops.spectrum import Spectrum, on_parts
 
 _GRID = 256
 _MAX_DEGREE = 10  # filters up to 11 × 11 share one envelope
 
 
+@gated
 class FilterBank(LinearOperator):
     """Correlates an image with real filters of odd size, padding with zeros as `nn.Conv2d` does.
 
@@ -52,7 +55,7 @@ class FilterBank(LinearOperator):
                 f"{tuple(x.shape)}. Images are (B, C, H, W)."
             )
         if self.mix:
-            return on_parts(lambda u: conv2d(u, filters, padding=_padding(filters)), x)
+            return on_parts(lambda u: _correlate(u, filters), x)
         weight = filters[:, None]
         y = on_parts(lambda u: _analyse(u, weight), x.flatten(0, 1)[:, None])
         return y.unflatten(0, x.shape[:2]).transpose(1, 2)
@@ -60,7 +63,7 @@ class FilterBank(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         filters = self.held("filters", y)
         if self.mix:
-            return on_parts(lambda v: conv_transpose2d(v, filters, padding=_padding(filters)), y)
+            return on_parts(lambda v: _correlate(v, filters, transposed=True), y)
         weight = filters[:, None]
         responses = y.transpose(1, 2).flatten(0, 1)
         x = on_parts(lambda v: _synthesise(v, weight), responses)
@@ -73,13 +76,15 @@ class FilterBank(LinearOperator):
 
     def norm_bound(self, x: Tensor) -> Tensor:
         degree = max(2 * self.reach(), _MAX_DEGREE)
-        return root(self._envelope(x, degree, _GRID * degree // _MAX_DEGREE).amax()).reshape(1)
+        with full_precision(x):
+            envelope = self._envelope(x, degree, _GRID * degree // _MAX_DEGREE)
+        return root(envelope.amax()).reshape(1)
 
     def _envelope(self, x: Tensor, degree: int, grid: int) -> Tensor:
         """Sample the total power response, raised so that its maximum bounds the squared norm."""
         filters = self.held("filters", x).flatten(0, -3)
         h, w = filters.shape[1:]
-        power = conv2d(filters[None], filters[None], padding=(h - 1, w - 1))[0, 0]
+        power = exact_conv2d(filters[None], filters[None], (h - 1, w - 1))[0, 0]
         frequencies = torch.arange(grid, dtype=power.dtype, device=x.device) * (2 * math.pi / grid)
         lags = [torch.arange(1 - n, n, dtype=power.dtype, device=x.device) for n in (h, w)]
         rows, columns = frequencies[:, None] * lags[0], lags[1][:, None] * frequencies
@@ -107,6 +112,11 @@ def _padding(weight: Tensor) -> tuple[int, int]:
     return weight.shape[-2] // 2, weight.shape[-1] // 2
 
 
+def _correlate(x: Tensor, weight: Tensor, groups: int = 1, *, transposed: bool = False) -> Tensor:
+    with full_precision(x):
+        return exact_conv2d(x, weight, _padding(weight), groups, transposed)
+
+
 # A convolution down to one channel leaves most of each vector register or warp idle. Filtering
 # each response by itself, channels last, and summing is about nine times faster on a CPU. The
 # derivative of each direction is the other, so the two are paired for autograd as well.
@@ -131,14 +141,15 @@ def _channels_last(x: Tensor) -> Tensor:
 
 
 def _weight_gradient(x: Tensor, v: Tensor, weight: Tensor) -> Tensor:
-    return conv2d_weight(x, weight.shape, v, padding=_padding(weight))
+    with full_precision(x):
+        return conv2d_weight(x, weight.shape, v, padding=_padding(weight))
 
 
 class _Analysis(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor, weight: Tensor) -> Tensor:
         # With one channel both layouts are the same memory, and the strides select the output's.
-        return conv2d(_channels_last(x), weight, padding=_padding(weight))
+        return _correlate(_channels_last(x), weight)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
@@ -156,8 +167,7 @@ class _Analysis(torch.autograd.Function):
 class _Synthesis(torch.autograd.Function):
     @staticmethod
     def forward(v: Tensor, weight: Tensor) -> Tensor:
-        flipped, padding = weight.flip(2, 3), _padding(weight)
-        filtered = conv2d(_channels_last(v), flipped, padding=padding, groups=len(weight))
+        filtered = _correlate(_channels_last(v), weight.flip(2, 3), groups=len(weight))
         return filtered.sum(1, keepdim=True)
 
     @staticmethod

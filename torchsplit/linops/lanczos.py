@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchsplit._tensors import align, dot, epsilon, norm, ratio, real_dtype, sample_size
+from torchsplit._support.tensors import align, dot, epsilon, norm, ratio, real_dtype, sample_size
+from torchsplit.linops.eigenvalues import top_eigenvalue, top_eigenvector
 
 STEPS = 40
 
@@ -20,17 +21,19 @@ def largest_eigenvalue(gram: Callable[[Tensor], Tensor], like: Tensor) -> Tensor
     with torch.no_grad():
         coefficients = [(alpha, beta) for _, alpha, beta in _lanczos(gram, start)]
         alpha, beta = (torch.stack(column, 1) for column in zip(*coefficients, strict=True))
-        values, vectors = torch.linalg.eigh(alpha.diag_embed() + beta[:, :-1].diag_embed(-1))
+        coupled = beta[:, :-1].diag_embed(-1)
+        tridiagonal = alpha.diag_embed() + coupled + coupled.mT
+        value = top_eigenvalue(tridiagonal)
     if not (torch.is_grad_enabled() and gram(start).requires_grad):
-        return SAFETY * values[:, -1]
+        return SAFETY * value
     # An eigenvalue has the gradient of the Rayleigh quotient at its eigenvector. A second pass
     # rebuilds that vector, so that no basis is stored.
     with torch.no_grad():
-        top = torch.zeros_like(start)
+        top, weights = torch.zeros_like(start), top_eigenvector(tridiagonal)
         for j, (q, _, _) in enumerate(_lanczos(gram, start)):
-            top = top + align(vectors[:, j, -1], q) * q
+            top = top + align(weights[:, j], q) * q
     quotient = ratio(dot(top, gram(top)), dot(top, top))
-    return SAFETY * (values[:, -1] + (quotient - quotient.detach()))
+    return SAFETY * (value + (quotient - quotient.detach()))
 
 
 def _lanczos(

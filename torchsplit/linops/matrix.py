@@ -5,16 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsplit._modes import readable, transformed
-from torchsplit._part import Slice, TensorLike
-from torchsplit._tensors import epsilon, root
+from torchsplit._support.modes import readable, transformed
+from torchsplit._support.part import Slice, TensorLike
+from torchsplit._support.tensors import epsilon, root
 from torchsplit.linops.base import LinearOperator, Pieces, even_slices
 from torchsplit.linops.compressed import CompressedPair
+from torchsplit.linops.eigenvalues import top_eigenvalue
+from torchsplit.linops.gate import gated
 
 # Above this size the eigenvalues of the Gram matrix cost more than the Lanczos estimate.
 _MAX_EXACT_SIZE = 1024
 
 
+@gated
 class Matrix(LinearOperator):
     """Multiplies by a matrix: `(B, n)` becomes `(B, m)`. `split` cuts it by rows.
 
@@ -59,7 +62,7 @@ class Matrix(LinearOperator):
         if min(m, n) > _MAX_EXACT_SIZE:
             return None
         gram = matrix @ matrix.mH if m < n else matrix.mH @ matrix
-        largest = torch.linalg.eigvalsh(gram)[..., -1].reshape(-1)
+        largest = top_eigenvalue(gram).reshape(-1)
         return root(largest * (1 + 16 * epsilon(x)))
 
     def dense(self, x: Tensor) -> Tensor | None:
@@ -91,6 +94,7 @@ def _mismatch(shape: tuple[int, ...], x: Tensor) -> ValueError:
     )
 
 
+@gated
 class _SparseMatrix(Matrix):
     """Holds coordinates and values, and multiplies in CSR form once it is bound."""
 
@@ -99,7 +103,9 @@ class _SparseMatrix(Matrix):
         if not isinstance(matrix, Tensor):
             coo = matrix.tocoo()
             index = torch.stack([torch.from_numpy(coo.row), torch.from_numpy(coo.col)])
-            matrix = torch.sparse_coo_tensor(index, coo.data, coo.shape, check_invariants=True)
+            matrix = torch.sparse_coo_tensor(
+                index, coo.data, coo.shape, device="cpu", check_invariants=True
+            )
         if matrix.ndim != 2:
             raise ValueError(f"A sparse matrix must have shape (m, n), not {tuple(matrix.shape)}.")
         matrix = matrix.to_sparse_coo().coalesce()

@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchsplit._part import Slice, TensorLike, require_broadcast, require_finite
-from torchsplit._tensors import largest, root, squares
+from torchsplit._support.part import Slice, TensorLike, require_broadcast, require_finite
+from torchsplit._support.tensors import largest, root, squares
 from torchsplit.linops.base import LinearOperator, Pieces, even_slices
+from torchsplit.linops.gate import gated
 from torchsplit.linops.spectrum import Spectrum, fourier_spectrum, spatial_axes
 
 
+@gated
 class MRI(LinearOperator):
     """Samples the unitary Fourier transform of an image, as seen by one coil or by several.
 
@@ -63,7 +65,7 @@ class MRI(LinearOperator):
         if self.has_maps:
             return None
         axes, values = spatial_axes(x), squares(self.held("mask", x))
-        values = values.expand(torch.broadcast_shapes(values.shape, x.shape[axes[0] :]))
+        values = values.expand(*values.shape[: axes[0]], *x.shape[axes[0] :])
         return fourier_spectrum(torch.fft.ifftshift(values, axes) if self.centered else values, x)
 
     def norm_bound(self, x: Tensor) -> Tensor:

@@ -6,9 +6,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchsplit._tensors import (
+from torchsplit._support.devices import widened
+from torchsplit._support.modes import may_wait
+from torchsplit._support.tensors import (
     add,
     align,
+    cast,
     epsilon,
     flatten_blocks,
     largest,
@@ -51,10 +54,11 @@ class NormalEquations:
             ]
         elif (matrix := _small_matrix(coupling)) is not None:
             # Forming the system squares the condition number, which float32 cannot afford.
-            matrix = _double(matrix)
+            matrix = widened(matrix)
             self.method, self._matrix = "factorisation", matrix
             # With one block and one term, a single decomposition serves all weights.
             single = len(coupling.rows) == len(coupling.columns) == 1
+            single = single and (singular or may_wait(matrix.device))  # An SVD reports back.
             self._svd = torch.linalg.svd(matrix.detach(), full_matrices=False) if single else None
 
     def factor(self, a: Tensor, w: Tensor) -> Solve:
@@ -63,15 +67,13 @@ class NormalEquations:
             return self._diagonal(self._bases, a, w)
         if self.method == "conjugate gradients":
             return self._iterative(a, w)
-        a, w = a.double(), w.double()
+        a, w = widened(a), widened(w)
         inverse = self._by_svd(a, w) if self._svd is not None else self._by_cholesky(a, w)
         domain = self.coupling.domain
 
         def solve(b: Sequence[Tensor], guess: object = None, tol: float = 0) -> list[Tensor]:
             flat = flatten_blocks(b)
-            return unflatten_blocks(
-                inverse(_double(flat)[..., None])[..., 0].to(flat.dtype), domain
-            )
+            return unflatten_blocks(cast(inverse(widened(flat)[..., None])[..., 0], flat), domain)
 
         return solve
 
@@ -154,10 +156,6 @@ def _small_matrix(L: Coupling) -> Tensor | None:
     if min(m, n) ** 2 > _MAX_FACTOR_ENTRIES:
         return None
     return L.dense(_MAX_DENSE_ENTRIES if explicit else _MAX_PROBED_ENTRIES)
-
-
-def _double(x: Tensor) -> Tensor:
-    return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
 def _cholesky(gram: Tensor) -> Callable[[Tensor], Tensor]:

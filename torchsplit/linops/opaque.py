@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsplit._modes import transformed
+from torchsplit._support.modes import transformed
 
 Map = Callable[[Tensor], Tensor]
 

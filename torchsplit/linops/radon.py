@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsplit._modes import readable, transformed
-from torchsplit._part import Slice, TensorLike, require_count
-from torchsplit._tensors import cast, largest, ratio, real_dtype, root
+from torchsplit._support.modes import readable, transformed
+from torchsplit._support.part import Slice, TensorLike, require_count
+from torchsplit._support.tensors import cast, largest, ratio, real_dtype, root
 from torchsplit.linops.base import LinearOperator, Pieces, even_slices
 from torchsplit.linops.compressed import CompressedPair
+from torchsplit.linops.gate import gated
 from torchsplit.linops.opaque import apply_linear
 from torchsplit.linops.spectrum import on_parts
 
@@ -32,6 +33,7 @@ class _Stored:
 _recent: OrderedDict[tuple[object, ...], _Stored] = OrderedDict()
 
 
+@gated
 class Radon(LinearOperator):
     """Line integrals through a square image: `(B, C, size, size)` to `(B, C, views, detectors)`.
 
@@ -203,9 +205,11 @@ class Radon(LinearOperator):
             first, near, far = (taps.mT.cpu() for taps in self._taps(angles))
             detector = torch.stack([first - 2, first - 1], -1).int()
             weight = torch.stack([near, far], -1) * ((detector >= 0) & (detector < self.detectors))
-            view = torch.arange(len(angles), dtype=torch.int32)[:, None]
+            view = torch.arange(len(angles), dtype=torch.int32, device="cpu")[:, None]
             ray = detector.clamp(0, self.detectors - 1) + self.detectors * view
-            starts = torch.arange(0, ray.numel() + 1, 2 * len(angles), dtype=torch.int32)
+            starts = torch.arange(
+                0, ray.numel() + 1, 2 * len(angles), dtype=torch.int32, device="cpu"
+            )
             block = scipy.sparse.csc_array(
                 (weight.flatten().numpy(), ray.flatten().numpy(), starts.numpy()),
                 (len(angles) * self.detectors, self.size**2),

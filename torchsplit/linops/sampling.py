@@ -3,12 +3,14 @@
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsplit._part import TensorLike, require_count
-from torchsplit._tensors import real_dtype, squares
+from torchsplit._support.part import TensorLike, require_count
+from torchsplit._support.tensors import real_dtype, squares
 from torchsplit.linops.base import LinearOperator
+from torchsplit.linops.gate import gated
 from torchsplit.linops.spectrum import Spectrum, spatial_axes
 
 
+@gated
 class Mask(LinearOperator):
     """Multiplies each entry by `mask`, which broadcasts against the input and may be complex."""
 

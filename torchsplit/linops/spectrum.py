@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsplit._modes import takes_custom_backward
-from torchsplit._tensors import real_dtype
+from torchsplit._support.modes import takes_custom_backward
+from torchsplit._support.tensors import real_dtype
 
 #: "scalar" is diagonal in every basis. "envelope" only bounds a spectrum from above, on a grid
 #: of frequencies that does not depend on the image.

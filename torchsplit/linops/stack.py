@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsplit._tensors import add, root
+from torchsplit._support.tensors import add, root
 from torchsplit.linops.base import LinearOperator
+from torchsplit.linops.gate import gated
 from torchsplit.linops.spectrum import Spectrum, shared_basis
 
 
+@gated
 class Stack(LinearOperator):
     """Applies operators whose outputs have one shape, and stacks those on a new axis 1."""
 

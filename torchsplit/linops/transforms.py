@@ -6,8 +6,10 @@ import pywt
 import torch
 from torch import Tensor
 
-from torchsplit._part import require_count
+from torchsplit._support.part import require_count
+from torchsplit._support.precision import full_precision
 from torchsplit.linops.base import LinearOperator
+from torchsplit.linops.gate import gated
 from torchsplit.linops.spectrum import Spectrum, dct, idct, scalar_spectrum, spatial_axes
 
 
@@ -19,6 +21,7 @@ class _Orthogonal(LinearOperator):
         return scalar_spectrum(x)
 
 
+@gated
 class FFT(_Orthogonal):
     """The unitary Fourier transform, with the zero frequency first."""
 
@@ -29,6 +32,7 @@ class FFT(_Orthogonal):
         return torch.fft.ifftn(y, dim=spatial_axes(y), norm="ortho")
 
 
+@gated
 class DCT(_Orthogonal):
     """The orthonormal cosine transform of type II."""
 
@@ -39,6 +43,7 @@ class DCT(_Orthogonal):
         return idct(y, spatial_axes(y))
 
 
+@gated
 class Wavelet(_Orthogonal):
     """A periodic orthogonal wavelet transform. It keeps the shape, coarsest coefficients first.
 
@@ -78,8 +83,9 @@ class Wavelet(_Orthogonal):
             *[slice(x.shape[axis] >> level) for axis in spatial_axes(x)],
         )
         part, filters = x[corner], self.held("filters", x).to(x.dtype)
-        for axis in spatial_axes(x):
-            part = _one_level(part.movedim(axis, -1), filters, inverse).movedim(-1, axis)
+        with full_precision(x):
+            for axis in spatial_axes(x):
+                part = _one_level(part.movedim(axis, -1), filters, inverse).movedim(-1, axis)
         x = x.clone()
         x[corner] = part
         return x

@@ -8,16 +8,21 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from torchsplit._modes import full_precision, readable, transformed
-from torchsplit._part import require_choice
-from torchsplit._tensors import align, norm, relative
+from torchsplit._support.modes import readable, transformed
+from torchsplit._support.part import require_choice
+from torchsplit._support.precision import full_precision
+from torchsplit._support.tensors import align, norm, relative
 from torchsplit.layers.base import Layer
-from torchsplit.layers.run import Run
+from torchsplit.networks.capture import NOT_CAPTURED
 from torchsplit.networks.participation import with_all_parameters
 from torchsplit.problems.bound import bind
 from torchsplit.problems.partitions import Tiles
 from torchsplit.problems.problem import Point
 from torchsplit.problems.statement import AnyProblem, Statement, describe
+from torchsplit.runs.balance import initial_balance
+from torchsplit.runs.copies import twin, untrained
+from torchsplit.runs.opening import arranged, open_run
+from torchsplit.runs.run import Run
 from torchsplit.solving.loop import DEFAULT_PASSES, Outcome, Settings, Switch, iterate
 from torchsplit.solving.optimality import feasible
 from torchsplit.solving.result import ConvergenceWarning
@@ -61,7 +66,7 @@ class Implicit(nn.Module):
         if not isinstance(layer, Layer):
             raise TypeError(f"layer must be an instance, such as ForwardBackward(), not {layer!r}.")
         require_choice("backward", backward, ("exact", "jacobian_free"))
-        self.layer = layer.twin()
+        self.layer = twin(layer)
         for step in self.layer.children():
             if isinstance(step, Step):
                 step.requires_grad_(False)
@@ -77,15 +82,17 @@ class Implicit(nn.Module):
     ) -> Any:
         """Return the solution, shaped like `x0`."""
         if torch.compiler.is_dynamo_compiling():
-            return _outside_the_graph(self, problem, x0, generator)
+            from torchsplit.networks.uncaptured import solve_outside_the_graph
+
+            return solve_outside_the_graph(self._solve, problem, x0, generator)
         if transformed():
-            raise RuntimeError(_NOT_CAPTURED)
+            raise RuntimeError(NOT_CAPTURED)
         return self._solve(problem, x0, generator)
 
     def _solve(self, problem: AnyProblem, x0: Point, generator: torch.Generator | None) -> Any:
         statement = describe(problem, x0)
         with torch.no_grad():
-            run = self.layer.open(statement, generator)
+            run = open_run(self.layer, statement, generator)
             outcome = iterate(run, self._settings(), generator)
             x = feasible(run.problem, outcome.x)
         if torch.is_grad_enabled():
@@ -98,11 +105,11 @@ class Implicit(nn.Module):
         """Return one exact iteration on all blocks, as a map of the primal and the dual point."""
         if isinstance(statement.partition, Tiles):
             statement = replace(statement, partition=None)
-        layer = self.layer.untrained(plain=True)
-        run: Run[Any] = Run(self.layer, bind(layer.arranged(statement)))
+        layer = untrained(self.layer, plain=True)
+        run: Run[Any] = Run(self.layer, bind(arranged(layer, statement)))
         if any(g.convex is False for g in run.problem.functions()):
             # A denoiser's fixed point depends on the steps, and those on the data.
-            run.balance = self.layer.initial_balance(run.problem)
+            run.balance = initial_balance(self.layer, run.problem)
         else:
             run.layer, run.balance = layer, solved.balance
         run.steps = run.layer.steps(run)
@@ -130,13 +137,6 @@ class Implicit(nn.Module):
 
     def extra_repr(self) -> str:
         return f"tol={self.tol}, max_iterations={self.max_iterations}, backward={self.backward!r}"
-
-
-_NOT_CAPTURED = (
-    "Implicit iterates until it converges, which torch.export, torch.func and "
-    "torch.compile(fullgraph=True) cannot capture. Use Unrolled there."
-)
-_outside_the_graph = torch.compiler.disable(Implicit._solve, reason=_NOT_CAPTURED)
 
 
 class _Adjoint:

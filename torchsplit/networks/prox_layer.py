@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsplit._part import require_count
+from torchsplit._support.part import require_count
 from torchsplit.functions.base import Function
 from torchsplit.functions.quadratics import SquaredDistance
 from torchsplit.layers.base import Layer

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,14 +11,21 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchsplit._fusion import fusing, is_fusing
-from torchsplit._modes import full_precision
-from torchsplit._part import require_count
+from torchsplit._support.fusion import fusing, is_fusing
+from torchsplit._support.modes import capturing, exporting, tracing
+from torchsplit._support.part import require_count
+from torchsplit._support.precision import full_precision
+from torchsplit._support.tensors import cast
 from torchsplit.layers.base import Layer
-from torchsplit.layers.run import Run, per_rank
+from torchsplit.networks.capture import FROZEN_ACTIVATIONS, NEEDS_ACTIVATIONS
 from torchsplit.networks.participation import with_all_parameters
 from torchsplit.problems.problem import Point
 from torchsplit.problems.statement import AnyProblem, describe
+from torchsplit.runs.copies import twin, untrained
+from torchsplit.runs.opening import open_run
+from torchsplit.runs.run import Run
+from torchsplit.runs.seeds import per_rank
+from torchsplit.runs.state import Drawn, State, run_of
 from torchsplit.solving.loop import Settings, Switch, iterate, report
 from torchsplit.solving.result import Result
 from torchsplit.sweeps import Full
@@ -64,10 +72,10 @@ class Unrolled(nn.Module):
         if not isinstance(layer, Layer):
             raise TypeError(f"layer must be an instance, such as ForwardBackward(), not {layer!r}.")
         require_count("depth", depth)
-        copies = [layer.twin() for _ in range(0 if tied else depth - 1)]
-        for twin in copies:
+        copies = [twin(layer) for _ in range(0 if tied else depth - 1)]
+        for other in copies:
             # The shared sweep is registered once, so that a state dict holds it once.
-            twin.__dict__["sweep"] = twin._modules.pop("sweep")
+            other.__dict__["sweep"] = other._modules.pop("sweep")
         self.layers = nn.ModuleList([layer, *copies])
         self.depth, self.tied, self.expected, self.checkpoint = depth, tied, expected, checkpoint
         self.fused = compile  # `compile` is a method of every module
@@ -124,8 +132,9 @@ class Unrolled(nn.Module):
         """
         settings = Settings(tol, max_iterations, compile, progress)
         *_, run = self._runs(problem, x0, generator, None, every_layer=False, exact=True)
+        run = run.fork()  # A hook may have kept the last state.
         with full_precision(run.balance):
-            run.switch(run.layer.untrained())
+            run.switch(untrained(run.layer))
         notes = [f"The {self.depth} trained layers only set the point from which the run goes on."]
         if isinstance(problem, Sequence):
             notes.append("The guarantee is about the problem of the last layer alone.")
@@ -149,35 +158,30 @@ class Unrolled(nn.Module):
         problems = list(problem) if isinstance(problem, Sequence) else [problem] * self.depth
         if len(problems) != self.depth:
             raise ValueError(f"There are {len(problems)} problems for {self.depth} layers.")
-        run = self._layer(0).open(describe(problems[0], x0), generator)
+        run = open_run(self._layer(0), describe(problems[0], x0), generator)
         draws = self._draws(run, generator, activations, exact)
-        fused = self.fused or (not torch.compiler.is_compiling() and is_fusing())
+        fused = self.fused or is_fusing()
         replayed = self.checkpoint and torch.is_grad_enabled()
 
-        def advance(run: Run[Any], layers: range) -> list[Run[Any]]:
-            run, kept = run.fork(), []
-            with full_precision(run.balance), fusing(fused):
+        def advance(state: State, layers: range) -> list[State]:
+            kept = []
+            with fusing(fused):
                 for n in layers:
-                    if n and problems[n] is not problems[n - 1]:
-                        run = self._layer(n).carry(run, problems[n])
-                    elif n and not self.tied:
-                        run.switch(self._layer(n))
-                    run.step(draws[n])
+                    state = self._layer(n)(problems[n], state, Drawn(draws[n]))
                     if every_layer:
-                        kept.append(run.fork())
-            return kept or [run]
+                        kept.append(state)
+            return kept or [state]
 
-        stride = math.isqrt(self.depth) if replayed else self.depth
+        states, stride = [State(run)], math.isqrt(self.depth) if replayed else self.depth
         for first in range(0, self.depth, stride):
             layers = range(first, min(first + stride, self.depth))
-            runs = (
-                checkpoint(advance, run, layers, use_reentrant=False)
+            states = (
+                checkpoint(advance, states[-1], layers, use_reentrant=False)
                 if replayed
-                else advance(run, layers)
+                else advance(states[-1], layers)
             )
-            run = runs[-1]
             if every_layer or layers.stop == self.depth:
-                yield from runs
+                yield from [run_of(state) for state in states]
 
     def _draws(
         self,
@@ -202,11 +206,13 @@ class Unrolled(nn.Module):
         if training and learning and torch.is_grad_enabled():
             # The draw is exact, and its gradient is taken to be that of its expectation.
             p, masks = sweep.marginals(n), _sample(run, self.depth, generator)
-            return list(masks.to(p) + (p - p.detach()))
-        if torch.compiler.is_exporting():
-            raise RuntimeError(_NEEDS_ACTIVATIONS)
-        if torch.compiler.is_compiling():
+            return list(cast(masks, p) + (p - p.detach()))
+        if exporting():
+            raise RuntimeError(NEEDS_ACTIVATIONS)
+        if tracing():
             return list(_sample(run, self.depth, generator))
+        if not run.balance.is_cpu and capturing():
+            warnings.warn(FROZEN_ACTIVATIONS, stacklevel=1)
         return run.draw(self.depth, generator)
 
     def _estimate(self, run: Run[Any], problem: Problems) -> Any:
@@ -221,12 +227,12 @@ class Unrolled(nn.Module):
         return ", ".join([f"depth={self.depth}", *[f"{name}=True" for name in chosen]])
 
 
-_NEEDS_ACTIVATIONS = (
-    "Activations are drawn on the host, outside any graph. To capture a random network whole, pass "
-    "activations=sweep.sample(n_blocks, depth) as an input."
-)
-
-
-@torch.compiler.disable(reason=_NEEDS_ACTIVATIONS)
 def _sample(run: Run[Any], count: int, generator: torch.Generator | None) -> Tensor:
-    return run.layer.sweep.sample(len(run.blocks), count, generator=per_rank(generator))
+    def sample() -> Tensor:
+        return run.layer.sweep.sample(len(run.blocks), count, generator=per_rank(generator))
+
+    if not torch.compiler.is_dynamo_compiling():
+        return sample()
+    from torchsplit.networks.uncaptured import draw_outside_the_graph
+
+    return draw_outside_the_graph(sample)

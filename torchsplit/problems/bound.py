@@ -6,9 +6,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchsplit._modes import version
-from torchsplit._part import Slice, require_finite
-from torchsplit._tensors import add, shaped
+from torchsplit._support.part import Slice, require_finite
+from torchsplit._support.tensors import add, shaped
 from torchsplit.functions.base import Function
 from torchsplit.linops.algebra import on_domain
 from torchsplit.linops.base import even_slices
@@ -49,7 +48,6 @@ class Bound:
         self.g, self.L = self._select(smooth=False)
         self.h = SmoothPart(*self._select(smooth=True))
         self.ones = x0[0].real.new_ones(1, len(x0[0]))
-        self._watched: list[tuple[Tensor, int]] = []
         self._memo: dict[str, Any] = {}
 
     def _select(self, *, smooth: bool) -> tuple[list[Function], Coupling]:
@@ -96,18 +94,6 @@ class Bound:
         """Check a primal point, and a dual point for the terms of `g`."""
         require_like("The dual point", v, self.L.range)
         return self.blocks_of(x), [v_k.to(u) for v_k, u in zip(v, self.L.range, strict=True)]
-
-    def is_of(self, problem: object) -> bool:
-        """Say whether this is the problem, with none of its tensors changed in place since."""
-        return problem is self.statement.source and not any(
-            version(tensor) != seen for tensor, seen in self._watched
-        )
-
-    def watch(self) -> None:
-        """Note the versions of the problem's tensors, for a run that the user steps by hand."""
-        if not torch.compiler.is_compiling():
-            source = self.statement.source
-            self._watched = [(t, version(t)) for t in (*source.parameters(), *source.buffers())]
 
     def point_of(self, blocks: Sequence[Tensor]) -> Any:
         """Join blocks into a point shaped like the starting point."""

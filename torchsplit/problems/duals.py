@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsplit._fusion import fused
-from torchsplit._tensors import add, align, total
+from torchsplit._support.fusion import fused
+from torchsplit._support.tensors import add, align, total
 from torchsplit.functions.base import Function
 from torchsplit.problems.bound import Bound, require_like
 from torchsplit.problems.problem import Point, as_blocks

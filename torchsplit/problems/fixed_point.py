@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchsplit._support.precision import as_the_user_would
 from torchsplit.problems.problem import as_blocks
 
 Operator = Callable[..., Any]
@@ -58,7 +59,7 @@ class FixedPoint(nn.Module):
         return [_shaped_like(value, block) for value, block in zip(values, x, strict=True)]
 
     def _call(self, operator: Operator, x: Sequence[Tensor], n: int) -> Any:
-        return operator(*x, iteration=n) if self.varying else operator(*x)
+        return as_the_user_would(operator, *x, **({"iteration": n} if self.varying else {}))
 
 
 def _shaped_like(value: Tensor, block: Tensor) -> Tensor:

@@ -1,20 +1,14 @@
 """Ways to cut one variable into blocks."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-from torchsplit._part import require_count
+from torchsplit._support.part import require_count
 from torchsplit.functions.base import Function
-
-if TYPE_CHECKING:
-    from torchsplit.problems.problem import Problem
+from torchsplit.problems.problem import Problem
 
 
 class _Partition:
-    def cut(self, objective: Function) -> "Problem":
-        from torchsplit.problems.problem import Problem
-
-        assert isinstance(self, Chunks | Tiles)
+    def cut(self, objective: Function) -> Problem:
         return Problem.of(objective).partition(self)
 
 

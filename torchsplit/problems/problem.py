@@ -5,13 +5,12 @@ from typing import Self
 
 from torch import Tensor, nn
 
-from torchsplit._tensors import add
-from torchsplit.functions.base import Function
+from torchsplit._support.tensors import add
+from torchsplit.functions.base import Function, Partition
 from torchsplit.functions.composition import Composition
 from torchsplit.functions.quadratics import Zero
 from torchsplit.linops.base import Identity, LinearOperator
 from torchsplit.monotone import MonotoneOperator
-from torchsplit.problems.partitions import Chunks, Tiles
 from torchsplit.problems.subdifferential import as_function
 
 #: One tensor, or one for each primal block.
@@ -64,7 +63,7 @@ class Structured(nn.Module):
                 )
         self.f = nn.ModuleList([Zero() if f_i is None else as_function(f_i) for f_i in f])
         self.terms = nn.ModuleList(terms)
-        self.blocks: Chunks | Tiles | None = None
+        self.blocks: Partition[Problem] | None = None
 
     def functions(self) -> list[Function]:
         return [f for f in self.f if isinstance(f, Function)]
@@ -72,8 +71,8 @@ class Structured(nn.Module):
     def rows(self) -> list[Term]:
         return [term for term in self.terms if isinstance(term, Term)]
 
-    def partition(self, blocks: Chunks | Tiles) -> Self:
-        """Cut the one variable into blocks. Points are still passed and returned whole."""
+    def partition(self, blocks: "Partition[Problem]") -> Self:
+        """Cut the one variable with `Chunks` or `Tiles`. Points are passed and returned whole."""
         if len(self.f) > 1 or self.blocks is not None:
             raise ValueError("Only a problem with one uncut variable can be partitioned.")
         other = object.__new__(type(self))

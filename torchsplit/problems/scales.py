@@ -8,7 +8,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsplit._tensors import add, align, dot, norm, ratio, root, sample_size, shaped, tiny
+from torchsplit._support.tensors import (
+    add,
+    align,
+    dot,
+    norm,
+    ratio,
+    root,
+    sample_size,
+    shaped,
+    tiny,
+)
 from torchsplit.functions.base import Function
 from torchsplit.problems.bound import Bound
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsplit._fusion import fused
+from torchsplit._support.fusion import fused
 from torchsplit.functions.base import Function
 from torchsplit.linops.coupling import Coupling
 

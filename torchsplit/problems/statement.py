@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsplit._part import require_finite
+from torchsplit._support.part import require_finite
 from torchsplit.functions.base import Function
 from torchsplit.functions.composition import Composition
 from torchsplit.functions.quadratics import Zero
@@ -120,6 +120,8 @@ def describe(problem: AnyProblem, start: Point) -> Statement:
             f"Expected a problem, not a {type(problem).__name__}. Pass a sum of functions, a "
             "Problem, an Inclusion or a FixedPoint, and then the starting point."
         )
+    if not isinstance(structured.blocks, Chunks | Tiles | None):
+        raise TypeError(f"A variable is cut with Chunks or Tiles, not {structured.blocks!r}.")
     x0 = _checked(as_blocks(start, len(structured.f)))
     terms = [Summand(t.function, t.row, piece=t.piece) for t in structured.rows()]
     if isinstance(structured, Inclusion) and structured.coupling is not None:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsplit._modes import readable
-from torchsplit._tensors import Scalar, cast, norm
+from torchsplit._support.modes import readable
+from torchsplit._support.tensors import Scalar, cast, norm
 from torchsplit.functions.base import Function
 from torchsplit.monotone import MonotoneOperator, NormalCone
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsplit._tensors import shaped
+from torchsplit._support.tensors import shaped
 from torchsplit.linops.algebra import on_domain
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.partitions import Tiles

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from torchsplit import sweeps
-from torchsplit._tensors import sample_size, shaped
+from torchsplit._support.tensors import sample_size, shaped
 from torchsplit.functions.quadratics import Zero
 from torchsplit.layers.admm import ADMM
 from torchsplit.layers.base import Layer
@@ -19,6 +19,7 @@ from torchsplit.linops.spectrum import shared_basis
 from torchsplit.problems.fixed_point import FixedPoint
 from torchsplit.problems.partitions import Chunks, Tiles
 from torchsplit.problems.statement import Statement, Summand, name_of
+from torchsplit.runs.opening import arranged
 
 _PIXELS_PER_ITERATION = 2**18  # of the active tiles
 _MAX_FACTORED_ENTRIES = 2**18  # of the matrices, above which adapting the steps would cost too much
@@ -31,7 +32,7 @@ class Choice(NamedTuple):
 
     def note(self) -> str:
         """Say what was picked, why, and in which roles."""
-        statement = self.layer.arranged(self.statement)
+        statement = arranged(self.layer, self.statement)
         roles = {
             "f": [name_of(f) for f in statement.f if not isinstance(f, Zero)],
             "by gradient": [term.describe() for term in statement.terms if term.smooth],
@@ -80,7 +81,7 @@ def choose(statement: Statement) -> Choice:
 
 def _accepts(layer: Layer[Any], statement: Statement) -> bool:
     try:
-        terms = layer.arranged(statement).terms
+        terms = arranged(layer, statement).terms
     except ValueError:
         return False
     return all(term.function.surely_smooth() for term in terms)

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchsplit._part import require_count
-from torchsplit._tensors import cast, root, squares, total
+from torchsplit._support.part import require_count
+from torchsplit._support.tensors import cast, root, squares, total
 from torchsplit.layers.base import Layer
-from torchsplit.layers.run import Run
-from torchsplit.layers.tiled import TiledRun
 from torchsplit.problems.problem import Point
 from torchsplit.problems.statement import AnyProblem, describe
+from torchsplit.runs.opening import open_run
+from torchsplit.runs.run import Run
+from torchsplit.runs.tiled import TiledRun
 from torchsplit.solving.optimality import duals_and_gap, feasible, measure
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ def sample_paths(
     moments = (0, *range(every, iterations + 1, every))
     rows = []
     for _ in range(paths):
-        run = layer.open(describe(problem, x0), generator)
+        run = open_run(layer, describe(problem, x0), generator)
         for moment in moments:
             for active in run.draw(moment - run.iteration, generator):
                 run.step(active)

@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchsplit._fusion import fusing
-from torchsplit._modes import full_precision, on_host, readable
-from torchsplit._part import require_choice, require_count
-from torchsplit._tensors import align
-from torchsplit.layers.balance import Move
-from torchsplit.layers.run import Run
-from torchsplit.layers.tiled import TiledRun
+from torchsplit._support.fusion import fusing
+from torchsplit._support.modes import may_wait, on_host, readable
+from torchsplit._support.part import require_choice, require_count
+from torchsplit._support.precision import full_precision
+from torchsplit._support.tensors import align
+from torchsplit.runs.balance import Move, adapt, adapts
+from torchsplit.runs.hypotheses import certify
+from torchsplit.runs.run import Run
+from torchsplit.runs.tiled import TiledRun
 from torchsplit.solving.optimality import Measures, duals_and_gap, feasible, measure
 from torchsplit.solving.result import ConvergenceWarning, History, Result
 
@@ -121,18 +123,22 @@ def iterations_per_pass(run: Run[Any]) -> float:
 @torch.no_grad()
 def iterate(run: Run[Any], settings: Settings, generator: torch.Generator | None) -> Outcome:
     """Run until every sample has converged, and warn if one has not."""
+    if settings.tol and not may_wait(run.balance.device):
+        raise ValueError(
+            "A stopping check waits for the device, which no_wait and CUDA graphs forbid. Pass "
+            "tol=0 and max_iterations, or use Unrolled."
+        )
     period, start = iterations_per_pass(run), run.iteration
     limit = settings.max_iterations
     limit = round(DEFAULT_PASSES * period) if limit is None else limit
     checks = _schedule(_FIRST_CHECK, _CHECK_GROWTH if settings.tol else _HISTORY_GROWTH, period)
     adaptations = _schedule(_FIRST_ADAPTATION, _ADAPTATION_GROWTH, period)
-    remaining = _ADAPTATIONS if run.layer.adapts(run) else 0
+    remaining = _ADAPTATIONS if adapts(run) else 0
     next_check, next_adaptation = next(checks), next(adaptations)
     anchor = [run.primal(), run.dual()] if remaining else []
     stopping, n = _Stopping(run, settings.tol), 0
 
-    # The outer `fusing` lets all stretches share what they learn about their compiled updates.
-    with _progress_bar(settings, limit) as bar, full_precision(run.balance), fusing(False):
+    with _progress_bar(settings, limit) as bar, full_precision(run.balance):
         while True:
             stop = min(limit, next_check, next_adaptation if remaining else limit)
             stop = min(stop, n + _LONGEST_STRETCH)
@@ -157,10 +163,7 @@ def iterate(run: Run[Any], settings: Settings, generator: torch.Generator | None
 
 def _adapt(run: Run[Any], anchor: list[list[Tensor]]) -> list[list[Tensor]]:
     now = [run.primal(), run.dual()]
-    dx, dv = (Move(*pair) for pair in zip(anchor, now, strict=True))
-    adapted = run.layer.adapted_balance(run, dx, dv)
-    run.balance = torch.where(dx.significant & dv.significant, adapted, run.balance)
-    run.switch(run.layer)
+    adapt(run, *[Move(*pair) for pair in zip(anchor, now, strict=True)])
     return now
 
 
@@ -216,7 +219,7 @@ def report(run: Run[Any], outcome: Outcome, settings: Settings, notes: Sequence[
         problem.point_of([block.detach() for block in x]),
         outcome.converged,
         run.iteration,
-        run.layer.certify(run, notes),
+        certify(run, notes),
         tuple(duals),
         outcome.residual,
         gap,

@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsplit._fusion import fused
-from torchsplit._tensors import add, align, epsilon, norm, ratio, relative, root, shaped
+from torchsplit._support.fusion import fused
+from torchsplit._support.tensors import add, align, epsilon, norm, ratio, relative, root, shaped
 from torchsplit.functions.base import Function
 from torchsplit.functions.quadratics import Zero
-from torchsplit.layers.run import Run
-from torchsplit.layers.tiled import TiledRun
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.duals import as_written, duality_gap
 from torchsplit.problems.problem import as_blocks
 from torchsplit.problems.scales import gains, scales
+from torchsplit.runs.copies import untrained
+from torchsplit.runs.run import Run
+from torchsplit.runs.tiled import TiledRun
 
 # Where a solution or a multiplier is zero, this share of its first estimate stands for its size.
 _FLOOR = 1e-3
@@ -36,7 +37,7 @@ def measure(run: Run[Any]) -> Measures:
     problem = run.problem
     if isinstance(run, TiledRun):
         return Measures(_tiled_residual(run), problem.ones[0] * torch.nan)
-    if run.layer.takes_fixed_points() or any(g.convex is False for g in problem.functions()):
+    if run.layer.takes_fixed_points or any(g.convex is False for g in problem.functions()):
         return Measures(_step_residual(run), objective(problem, run.primal()))
     return _optimality(problem, run.primal(), run.dual())
 
@@ -44,7 +45,7 @@ def measure(run: Run[Any]) -> Measures:
 def _step_residual(run: Run[Any]) -> Tensor:
     """Return `‖T z − z‖ / ‖z‖` for the layer's own operator, the only one with that fixed point."""
     trial = run.fork()
-    trial.layer = run.layer.untrained(plain=True)
+    trial.layer = untrained(run.layer, plain=True)
     trial.step(range(len(run.blocks)))
     before, after = ([*r.primal(), *r.dual()] for r in (run, trial))
     m = len(run.problem.x0)
@@ -60,7 +61,7 @@ def _step_residual(run: Run[Any]) -> Tensor:
 def _tiled_residual(run: TiledRun) -> Tensor:
     """Measure the same conditions by one default step on all tiles, divided by its size."""
     trial = run.fork()
-    trial.switch(run.layer.untrained(plain=True))
+    trial.switch(untrained(run.layer, plain=True))
     sums: list[Tensor] = []
     for window, energy in trial.windows():
         h, x, free = window.problem.h, window.primal(), trial.free_variable(window)

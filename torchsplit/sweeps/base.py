@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsplit._modes import concrete, on_host
+from torchsplit._support.modes import concrete, on_host
 
 #: The indices of the blocks that are active in one iteration, in increasing order.
 Active = Sequence[int]
@@ -99,7 +99,8 @@ def as_floats(name: str, values: float | Numbers) -> tuple[float, ...]:
     if isinstance(values, Tensor) and values.requires_grad:
         raise ValueError(f"`{name}` would not be trained. Use sweeps.Learned to learn a sweep.")
     with on_host():
-        return tuple(torch.as_tensor(values, dtype=torch.float64).reshape(-1).tolist())
+        given = values.cpu() if isinstance(values, Tensor) else values
+        return tuple(torch.as_tensor(given, dtype=torch.float64).reshape(-1).tolist())
 
 
 def require_reachable(probabilities: Sequence[float], most: float) -> None:

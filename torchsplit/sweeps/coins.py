@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torchsplit._part import require_count
+from torchsplit._support.devices import widened
+from torchsplit._support.part import require_count
+from torchsplit._support.tensors import cast
 from torchsplit.sweeps.base import (
     Active,
     Numbers,
@@ -94,8 +96,8 @@ class Learned(_Coins):
         self.logits = nn.Parameter(torch.zeros(n_blocks))
 
     def _odds(self, n_blocks: int) -> Tensor:
-        logits = 8 * torch.tanh(self.logits.double().nan_to_num() / 8)
-        shares = logits.new_tensor(self.costs) / sum(self.costs)
+        logits = 8 * torch.tanh(widened(self.logits).nan_to_num() / 8)
+        shares = cast(as_tensor(self.costs), logits) / sum(self.costs)
 
         def odds(shift: Tensor) -> Tensor:
             return self.floor + (1 - self.floor) * torch.sigmoid(logits + shift) * (1 - 1e-12)

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsplit._modes import on_host
-from torchsplit._part import require_count
+from torchsplit._support.modes import on_host
+from torchsplit._support.part import require_count
+from torchsplit._support.tensors import cast
 from torchsplit.sweeps.base import (
     Active,
     Numbers,
@@ -139,7 +140,7 @@ class Subsets(Sweep):
         return max([len(subset) for subset in self._subsets])
 
     def heaviest(self, loads: Tensor) -> Tensor:
-        return (as_tensor(self.masks).to(loads) @ loads).amax(0)
+        return (cast(as_tensor(self.masks), loads) @ loads).amax(0)
 
     def extra_repr(self) -> str:
         return f"{len(self.masks)} subsets of {len(self.masks[0])} blocks"

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsplit._modes import full_precision
-from torchsplit._tensors import align
+from torchsplit._support.precision import full_precision
+from torchsplit._support.tensors import align
 from torchsplit.functions.least_squares import LeastSquares
 from torchsplit.imaging.measurement import Measurement
 from torchsplit.problems.bound import Bound, bind

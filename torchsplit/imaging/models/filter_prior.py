@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchsplit._part import require_count
+from torchsplit._support.part import require_count
 from torchsplit.functions import L1, Function, MoreauEnvelope
 from torchsplit.imaging.measurement import inside
 from torchsplit.imaging.models.colour import LumaChromaFilters, to_luma_chroma
@@ -65,7 +65,7 @@ class FilterPrior(nn.Module):
         assert self.network is not None
         batch, channels = guide.shape[:2]
         if channels == 3:
-            grey = guide.new_tensor([0, 0.5, 0.5])[:, None, None]
+            grey = torch.arange(3, device=guide.device).clamp(max=1)[:, None, None] / 2
             guide = to_luma_chroma(guide) / math.sqrt(3) + grey
         level = level[:, 0].expand(batch, channels, 1, 1).flatten(0, 1)[:, None]
         maps = self.network(guide.flatten(0, 1)[:, None], level)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torchsplit._fusion import is_fusing
-from torchsplit._modes import full_precision
-from torchsplit._part import require_count
-from torchsplit._tensors import align, cast, root
+from torchsplit._support.fusion import is_fusing
+from torchsplit._support.part import require_count
+from torchsplit._support.precision import full_precision
+from torchsplit._support.tensors import align, cast, root
 from torchsplit.functions import Box, Function, SquaredDistance
 from torchsplit.imaging.measurement import Measurement, inside
 from torchsplit.imaging.models.base import Model, sweep_of
@@ -23,6 +23,7 @@ from torchsplit.linops import Identity
 from torchsplit.networks.unrolled import Unrolled
 from torchsplit.problems.problem import Problem, Term
 from torchsplit.problems.statement import AnyProblem, describe
+from torchsplit.runs.opening import open_run
 from torchsplit.solving.result import Result
 from torchsplit.solving.solve import solve
 
@@ -141,7 +142,7 @@ class LearnedRegulariser(Model):
     def _network(self, generator: torch.Generator | None) -> Unrolled:
         depth, choices = self.config["depth"], self.config["training_depths"]
         if self.training and choices:
-            depth = choices[int(torch.randint(len(choices), (), generator=generator))]
+            depth = choices[int(torch.randint(len(choices), (), generator=generator, device="cpu"))]
         return Unrolled(self.layer, depth, tied=True)
 
     def _regulariser(self, guide: Tensor, sigma: Tensor, *, padded: bool) -> Function:
@@ -179,7 +180,7 @@ class LearnedRegulariser(Model):
                 seen = guide if duals is None else _with_even_noise(guide, x, level, measurement)
             regulariser = self._regulariser(seen, level, padded=measurement.operator is None)
             problem = describe(SquaredDistance(guide) + Box(0, 1) + regulariser, guide)
-            run = self.layer.open(problem, generator)
+            run = open_run(self.layer, problem, generator)
             if duals is not None:
                 run.restart([guide], [align(shrink, v) * v for v in duals])
             with full_precision(x):

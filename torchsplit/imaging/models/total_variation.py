@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from torchsplit._part import require_choice
+from torchsplit._support.part import require_choice
 from torchsplit.functions import L21, Box, Function
 from torchsplit.imaging.measurement import Measurement
 from torchsplit.imaging.models.base import Model, sweep_of

@@ -1,0 +1,43 @@
+"""The earlier paths of modules, so that programs and pickles that name them keep working."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+_RUNS = ("balance", "ceilings", "hypotheses", "moves", "run", "state", "tiled")
+_FILES = ("atomic", "decoding", "encoding", "photographs", "picture", "tables")
+_MOVED = {
+    **{f"layers.{name}": f"runs.{name}" for name in _RUNS},
+    **{f"imaging.{name}": f"imaging.files.{name}" for name in _FILES},
+    "imaging.data": "imaging.training.data",
+    "imaging.demo_figure": "imaging.demo.figure",
+    "imaging.fit": "imaging.training.fit",
+    "imaging.kernels": "imaging.tasks.kernels",
+    "imaging.model_files": "imaging.models.files",
+    "imaging.noise": "imaging.restoring.noise",
+    "imaging.restore": "imaging.restoring.restorer",
+}
+
+
+class _Redirect:
+    """Is asked last, about modules that have no file."""
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        package, _, inside = name.partition(".")
+        known = package == "torchsplit" and inside in _MOVED
+        return ModuleSpec(name, self) if known else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        moved = _MOVED[module.__name__.partition(".")[2]]
+        sys.modules[module.__name__] = importlib.import_module(f"torchsplit.{moved}")
+
+
+def keep_earlier_paths() -> None:
+    sys.meta_path.append(_Redirect())

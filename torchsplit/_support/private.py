@@ -1,0 +1,99 @@
+"""Every call into a private part of torch, each with a stand-in for a torch that lacks it."""
+
+import contextlib
+import itertools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv2d, conv_transpose2d
+
+F = TypeVar("F", bound=Callable[..., Any])
+Context = contextlib.AbstractContextManager[object]
+
+
+def _or_else(stand_in: F) -> Callable[[F], F]:
+    """Keep a function of no arguments if it works on this torch."""
+
+    def choose(private: F) -> F:
+        try:
+            private()
+        except (AttributeError, ImportError, TypeError):
+            return stand_in
+        return private
+
+    return choose
+
+
+def _makes_fakes() -> bool:
+    return type(torch.empty(0, device="cpu")) is not Tensor
+
+
+@_or_else(_makes_fakes)
+def in_fake_mode() -> bool:
+    """Say whether this thread makes tensors that have no values."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+class _Untransformable(torch.autograd.Function):
+    """`torch.func` refuses a function that has no `setup_context`."""
+
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        return None
+
+
+def _refuses_plain_functions() -> bool:
+    try:
+        _Untransformable.apply()
+    except RuntimeError:
+        return True
+    return False
+
+
+@_or_else(_refuses_plain_functions)
+def in_func_transform() -> bool:
+    """Say whether this thread runs under `torch.func.grad`, `vmap` or the like."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def _unchanged() -> Context:
+    return contextlib.nullcontext()
+
+
+@_or_else(_unchanged)
+def outside_fake_mode() -> Context:
+    from torch._subclasses.fake_tensor import unset_fake_temporarily
+
+    return unset_fake_temporarily()
+
+
+@_or_else(_unchanged)
+def outside_func_transforms() -> Context:
+    return torch._C._DisableFuncTorch()
+
+
+_never_the_same = itertools.count()
+
+
+def version(tensor: Tensor) -> int:
+    """Return a number that changes whenever the tensor may have been changed in place."""
+    if tensor.is_inference():
+        return 0
+    count = getattr(tensor, "_version", None)
+    return next(_never_the_same) if count is None else count
+
+
+def exact_conv2d(
+    x: Tensor, weight: Tensor, padding: tuple[int, int], groups: int = 1, transposed: bool = False
+) -> Tensor:
+    """Convolve without TF32, which cuDNN uses by default. Its public switch is for all threads."""
+    cudnn = torch.backends.cudnn
+    if x.is_cuda and not torch.compiler.is_dynamo_compiling() and not in_func_transform():
+        geometry = (1, 1), padding, (1, 1), transposed, (0, 0), groups
+        deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
+        choices = cudnn.benchmark, deterministic, cudnn.enabled, False
+        with contextlib.suppress(AttributeError, TypeError):
+            return torch._convolution(x, weight, None, *geometry, *choices)
+    return (conv_transpose2d if transposed else conv2d)(x, weight, padding=padding, groups=groups)

@@ -1,0 +1,127 @@
+"""Per-sample arithmetic, on real and complex tensors whose first axis is the batch."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsplit._support.devices import moved
+
+Scalar = float | Tensor
+
+
+def cast(value: Scalar, like: Tensor) -> Tensor:
+    """Give `value` the device and precision of `like`. Complex values stay complex."""
+    if not isinstance(value, Tensor):
+        return torch.full((), value, dtype=real_dtype(like), device=like.device)
+    if value.dtype == like.dtype and value.device == like.device and value.dtype.is_floating_point:
+        return value
+    dtype = real_dtype(like)
+    if value.is_complex():
+        dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
+    return moved(value, like.device, dtype)
+
+
+def real_dtype(x: Tensor) -> torch.dtype:
+    if x.is_complex():
+        return torch.float64 if x.dtype == torch.complex128 else torch.float32
+    return x.dtype if x.is_floating_point() else torch.float32
+
+
+def align(weight: Scalar, x: Tensor) -> Tensor:
+    """Shape a weight for `x`: its first axis is the batch, and the others align on the right."""
+    weight = cast(weight, x)
+    if weight.ndim in (0, x.ndim):
+        return weight
+    return weight.reshape(weight.shape[0], *[1] * (x.ndim - weight.ndim), *weight.shape[1:])
+
+
+def total(x: Tensor) -> Tensor:
+    """Sum each sample."""
+    return x.reshape(x.shape[0], -1).sum(1)
+
+
+def largest(x: Tensor) -> Tensor:
+    """Take the maximum of each sample. A scalar counts as one sample."""
+    return x.reshape(x.shape[0] if x.ndim else 1, -1).amax(1)
+
+
+def squares(x: Tensor) -> Tensor:
+    return x.real.square() + x.imag.square() if x.is_complex() else x * x
+
+
+def root(x: Tensor) -> Tensor:
+    # Clamp before the root: its derivative at zero is infinite, and flat regions hit zero.
+    return x.clamp(min=tiny(x)).sqrt()
+
+
+def tiny(x: Tensor) -> float:
+    """Return a floor that is negligible and still safe to divide by, also in a derivative."""
+    return 1e-150 if real_dtype(x) == torch.float64 else 1e-24
+
+
+def epsilon(x: Tensor) -> float:
+    return torch.finfo(real_dtype(x)).eps
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Return the real inner product of each pair of samples."""
+    if a.is_complex() and b.is_complex():
+        return total(a.real * b.real + a.imag * b.imag)
+    return total(a.real * b.real)
+
+
+def norm(*blocks: Tensor) -> Tensor:
+    """Return the Euclidean norm of each sample, over all the blocks together."""
+    norms = [torch.linalg.vector_norm(block.reshape(block.shape[0], -1), dim=1) for block in blocks]
+    whole = combined(norms)
+    return whole.clamp(min=tiny(whole) ** 0.5)
+
+
+def combined(norms: Sequence[Tensor]) -> Tensor:
+    """Return the norm of several blocks together, from the norm of each."""
+    return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(torch.stack([*norms]), dim=0)
+
+
+def relative(error: Tensor, size: Tensor) -> Tensor:
+    """Divide two results of `norm`, so that zero over zero is zero in spite of their floor."""
+    return (error - 2 * tiny(error) ** 0.5).clamp(min=0) / size
+
+
+def add(tensors: Sequence[Tensor]) -> Tensor:
+    """Sum tensors, without the pass over memory that starting from zero would cost."""
+    return sum(tensors[1:], tensors[0])
+
+
+def as_field(components: Sequence[Tensor]) -> Tensor:
+    """Stack tensors on a new axis 1."""
+    # Joined as rows. A compiler takes a one-channel image for channels-last, and interleaves, and
+    # it cannot vectorise a flat loop that has to know its column.
+    shape = components[0].shape
+    rows = torch.cat([component.reshape(shape[0], -1, shape[-1]) for component in components], 1)
+    return rows.reshape(shape[0], len(components), *shape[1:])
+
+
+def ratio(a: Tensor, b: Tensor) -> Tensor:
+    """Return `a / b` where `b` is positive and zero elsewhere, with a finite gradient."""
+    positive = b > tiny(b)
+    return torch.where(positive, a / torch.where(positive, b, 1), 0)
+
+
+def flatten_blocks(blocks: Sequence[Tensor]) -> Tensor:
+    return torch.cat([block.reshape(block.shape[0], -1) for block in blocks], 1)
+
+
+def unflatten_blocks(flat: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    pieces = flat.split([sample_size(block) for block in like], 1)
+    blocks = [piece.reshape(-1, *b.shape[1:]) for piece, b in zip(pieces, like, strict=True)]
+    return [x if b.is_complex() else x.real for x, b in zip(blocks, like, strict=True)]
+
+
+def sample_size(x: Tensor) -> int:
+    return x.numel() // x.shape[0]
+
+
+def shaped(x: Tensor, shape: Sequence[int] | None = None) -> Tensor:
+    """Return zeros that stand for a space (shape, dtype and device) and take no memory."""
+    return x.new_zeros(()).expand(x.shape if shape is None else tuple(shape))

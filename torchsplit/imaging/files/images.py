@@ -1,0 +1,66 @@
+"""Pictures as tensors."""
+
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsplit._support.part import require_choice
+from torchsplit.imaging.files.atomic import PathLike, write_atomically
+from torchsplit.imaging.files.decoding import format_of, read_picture
+from torchsplit.imaging.files.encoding import SUFFIXES, as_rgb, encode, format_for
+from torchsplit.imaging.files.picture import Picture, split_alpha, to_array, to_tensor
+
+
+def read_image(path: PathLike, *, alpha: bool = False) -> Tensor:
+    """Read a PNG, JPEG, TIFF, BMP, WebP or `.npy` file as float `(C, H, W)`, upright.
+
+    Integer samples are scaled to [0, 1] at their full depth, and float samples are left as they
+    are. The result is grey or RGB. With `alpha=True`, an alpha channel follows if there is one.
+    """
+    picture = read_picture(path)
+    pixels = to_tensor((as_rgb(picture) if picture.is_cmyk else picture).colour)
+    if alpha and picture.alpha is not None:
+        return torch.cat([pixels, to_tensor(picture.alpha)])
+    return pixels
+
+
+def write_image(path: PathLike, image: Tensor, *, bits: Literal[8, 16, 32] | None = None) -> None:
+    """Write a float `(C, H, W)` image in the format that the suffix names, atomically.
+
+    Args:
+        path: The file. An existing one is replaced.
+        image: Grey or RGB, with alpha as a second or fourth channel.
+        bits: 8 or 16 for integers, clipped to [0, 1], or 32 for float. By default 32 for `.npy`
+            and 8 otherwise.
+    """
+    if not isinstance(image, Tensor) or isinstance(path, Tensor):
+        raise TypeError("write_image takes the path first, and then the image as a tensor.")
+    format = format_for(Path(path))
+    bits = bits or (32 if format == "npy" else 8)
+    require_choice("bits", bits, (8, 16, 32))
+    if image.ndim != 3 or len(image) > 4 or not image.is_floating_point():
+        raise ValueError(
+            f"An image is a float (C, H, W) tensor with at most 4 channels, not {image.dtype} of "
+            f"shape {tuple(image.shape)}. Take one sample of a batch with image[0]."
+        )
+    samples = to_array(image, np.dtype({8: "uint8", 16: "uint16", 32: "float32"}[bits]))
+    write_atomically(path, encode(Picture(*split_alpha(samples)), format))
+
+
+def image_files(folder: PathLike) -> list[Path]:
+    """List the files of a folder that are pictures by content or by name, without hidden ones."""
+    files = sorted(p for p in Path(folder).iterdir() if p.is_file() and not p.name.startswith("."))
+    pictures = [path for path in files if path.suffix.lower() in SUFFIXES or _is_picture(path)]
+    if not pictures:
+        raise ValueError(f"{folder} holds no PNG, JPEG, TIFF, BMP, WebP or .npy file.")
+    return pictures
+
+
+def _is_picture(path: Path) -> bool:
+    try:
+        return format_of(path) is not None
+    except PermissionError:
+        return False

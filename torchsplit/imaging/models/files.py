@@ -1,0 +1,99 @@
+"""Model files: safetensors, with the model's kind, its configuration and a format version."""
+
+import json
+from importlib import resources
+from pathlib import Path
+from typing import Any, Literal
+
+import safetensors
+import safetensors.torch
+import torch
+
+from torchsplit._support.part import require_choice
+from torchsplit.imaging.files.atomic import PathLike, write_atomically
+from torchsplit.imaging.models.base import Model
+from torchsplit.imaging.models.learned import LearnedRegulariser
+from torchsplit.imaging.models.total_variation import TotalVariation
+
+FORMAT_VERSION = 1
+PRETRAINED = ("convex", "adaptive")
+
+# A file names one of these keys, never a class, so that loading imports nothing.
+_KINDS: dict[str, type[Model]] = {
+    "total-variation": TotalVariation,
+    "learned-regulariser": LearnedRegulariser,
+}
+
+
+def describe_model(model: Model) -> dict[str, Any]:
+    kind = next((name for name, cls in _KINDS.items() if type(model) is cls), None)
+    if kind is None:
+        raise TypeError(
+            f"A model file holds a TotalVariation or a LearnedRegulariser, not a "
+            f"{type(model).__name__}. Save its state_dict instead."
+        )
+    return {"version": FORMAT_VERSION, "kind": kind, "config": model.config}
+
+
+def save_model(path: PathLike, model: Model, *, half: bool = False) -> None:
+    """Write a model atomically. With `half`, a network's weights are rounded to 16 bits."""
+    tensors = {
+        name: tensor.detach().to(
+            "cpu", torch.float16 if half and ".network." in name else tensor.dtype
+        )
+        for name, tensor in model.state_dict().items()
+    }
+    tensors = {name: tensor.contiguous() for name, tensor in tensors.items()}
+    metadata = {"torchsplit": json.dumps(describe_model(model))}
+    write_atomically(path, safetensors.torch.save(tensors, metadata))
+
+
+def load_model(path: PathLike, **changes: Any) -> Model:
+    """Read a model file, in `eval()` mode. It never unpickles, and imports nothing.
+
+    Keywords replace entries of its configuration, such as `probability=0.75`.
+    """
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no model file {path}.")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {})["torchsplit"])
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        version, kind, config = header["version"], header["kind"], dict(header["config"])
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{path} is truncated, or is not a torchsplit model file ({error}). `torchsplit fit` "
+            "writes one as model.safetensors, beside its checkpoints."
+        ) from error
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this torchsplit reads {FORMAT_VERSION}. "
+            "Upgrade torchsplit."
+        )
+    require_choice("The model's kind", kind, tuple(_KINDS))
+    try:
+        with torch.random.fork_rng(devices=[]):
+            model = _KINDS[kind](**config | changes)
+        model.load_state_dict(tensors)
+    except (RuntimeError, TypeError) as error:
+        reason = " ".join(str(error).split())[:200]
+        raise ValueError(
+            f"The configuration does not match the model in {path}: {reason}"
+        ) from error
+    return model.eval()
+
+
+def load_pretrained(name: Literal["convex", "adaptive"], **changes: Any) -> Model:
+    """Load one of the two shipped models, for noise from 5/255 to 50/255. Its weights are frozen.
+
+    Keywords replace entries of its configuration, such as `probability=0.75` for a random sweep.
+
+    Examples:
+        >>> noisy = 0.5 + 0.1 * torch.randn(1, 1, 32, 32)
+        >>> bool(load_pretrained("adaptive")(noisy, 0.1).std() < 0.03)
+        True
+    """
+    require_choice("name", name, PRETRAINED)
+    file = resources.files("torchsplit.imaging") / "weights" / f"{name}.safetensors"
+    with resources.as_file(file) as path:
+        return load_model(path, **changes).requires_grad_(False)

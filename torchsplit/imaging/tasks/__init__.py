@@ -1,0 +1,21 @@
+"""The six inverse problems, each as a way to degrade clean pictures."""
+
+from torchsplit.imaging.tasks.degradations import (
+    Deblurring,
+    Denoising,
+    Inpainting,
+    MagneticResonance,
+    SuperResolution,
+    Task,
+    Tomography,
+)
+
+__all__ = [
+    "Deblurring",
+    "Denoising",
+    "Inpainting",
+    "MagneticResonance",
+    "SuperResolution",
+    "Task",
+    "Tomography",
+]

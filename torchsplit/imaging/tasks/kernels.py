@@ -1,0 +1,70 @@
+"""Blur kernels: synthetic ones, and those in users' files."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsplit.imaging.files.atomic import PathLike
+from torchsplit.imaging.files.decoding import format_of
+from torchsplit.imaging.files.images import read_image
+from torchsplit.imaging.files.tables import read_table
+
+_LARGEST_WIDTH = 100
+
+
+def gaussian_kernel(width: float) -> Tensor:
+    """Return a Gaussian whose standard deviation is `width` pixels, cut at three times that."""
+    if not 0 < width <= _LARGEST_WIDTH:
+        raise ValueError(f"A Gaussian's width is in (0, {_LARGEST_WIDTH}] pixels, not {width}.")
+    radius = math.ceil(3 * width)
+    line = (torch.arange(-radius, radius + 1) / width).square().div(-2).exp()
+    return torch.outer(line, line) / line.sum().square()
+
+
+def shake_kernel(size: int = 15, generator: torch.Generator | None = None) -> Tensor:
+    """Return the trace of a random camera shake: a path whose velocity drifts."""
+    kicks = torch.randn(2, 400, generator=generator, device="cpu")
+    path = (kicks.cumsum(1) + 3 * torch.randn(2, 1, generator=generator, device="cpu")).cumsum(1)
+    path = path - path.mean(1, keepdim=True)
+    path = path * ((size / 2 - 1.5) / path.abs().max())
+    grid = torch.arange(size, device="cpu") - size // 2
+    rows, columns = (1 - (grid[:, None] - path[:, None]).abs()).clamp(min=0)
+    kernel = rows @ columns.T
+    return kernel / kernel.sum()
+
+
+def read_kernel(path: PathLike) -> Tensor:
+    """Read a kernel from a picture, a `.npy` file or a text table, and scale it to sum to 1."""
+    path = Path(path)
+    format = format_of(path)
+    if format == "npy":
+        kernel = _read_array(path)
+    else:
+        kernel = (
+            read_image(path).mean(0)
+            if format
+            else torch.tensor(read_table(path), dtype=torch.float64, device="cpu")
+        )
+    if not kernel.isfinite().all():
+        raise ValueError(f"The kernel in {path} contains NaN or infinity.")
+    if kernel.sum().abs() <= 1e-6 * kernel.abs().sum():
+        raise ValueError(f"The kernel in {path} sums to zero. A blur keeps the mean brightness.")
+    return (kernel / kernel.sum()).float()
+
+
+def _read_array(path: Path) -> Tensor:
+    try:
+        array = np.load(path, allow_pickle=False)
+    except (ValueError, EOFError) as error:
+        raise ValueError(
+            f"Cannot read {path}: it is truncated or not numeric ({error})."
+        ) from error
+    array = np.atleast_2d(array.squeeze()) if array.ndim != 2 else array
+    if array.ndim != 2 or array.dtype.kind not in "buif":
+        raise ValueError(
+            f"{path} holds {array.dtype} of shape {array.shape}, not a real 2-D kernel."
+        )
+    return torch.from_numpy(array.astype(np.float64))

@@ -1,0 +1,14 @@
+"""What to tell a user who captures in a graph something that no graph can hold."""
+
+NEEDS_ACTIVATIONS = (
+    "Activations are drawn on the host, outside any graph. To capture a random network whole, pass "
+    "activations=sweep.sample(n_blocks, depth) as an input."
+)
+FROZEN_ACTIVATIONS = (
+    "Every replay of this CUDA graph will repeat the activations that are drawn now. To vary them, "
+    "pass activations= as a tensor on the device, and copy a new draw into it before each replay."
+)
+NOT_CAPTURED = (
+    "Implicit iterates until it converges, which torch.export, torch.func and "
+    "torch.compile(fullgraph=True) cannot capture. Use Unrolled there."
+)

@@ -1,0 +1,102 @@
+"""Starting a run, and going on with another layer or another problem. Each is checked."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsplit._support.precision import full_precision
+from torchsplit.problems.bound import Bound, bind
+from torchsplit.problems.fixed_point import FixedPoint
+from torchsplit.problems.partitions import Tiles
+from torchsplit.problems.statement import AnyProblem, Statement, describe, name_of
+from torchsplit.runs.balance import initial_balance
+from torchsplit.runs.run import Iteration, Run
+from torchsplit.runs.seeds import draw_seed
+from torchsplit.runs.tiled import TiledRun
+from torchsplit.runs.variables import V
+from torchsplit.steps import Limit
+
+#: Gives the primal and the dual point to start from.
+WarmStart = Callable[[Bound], tuple[list[Tensor], list[Tensor]]]
+
+
+def arranged(layer: Iteration[Any], statement: Statement) -> Statement:
+    """Arrange the problem, and check that each function can play its role."""
+    if isinstance(statement.source, FixedPoint) != layer.takes_fixed_points:
+        raise layer.refusal(
+            "KrasnoselskiiMann and DoubleLayer take a FixedPoint, and the other layers take "
+            "a minimisation problem or an Inclusion",
+            "Leave out the layer to have solve choose one",
+        )
+    statement = layer.arrange(statement)
+    for function in [*statement.f, *[term.function for term in statement.terms if not term.smooth]]:
+        if not function.proximable():
+            raise layer.refusal(
+                f"it needs the prox of {name_of(function)}, which has none",
+                "A smooth function suits CondatVu, and a sum should be written as terms",
+            )
+    return statement
+
+
+def open_run(
+    layer: Iteration[V],
+    statement: Statement,
+    generator: torch.Generator | None = None,
+    warm: WarmStart | None = None,
+) -> Run[V]:
+    """Start a run, from `x0` or from the point that `warm` gives."""
+    statement = arranged(layer, statement)
+    seed = draw_seed(generator) if layer.errors else 0
+    with full_precision(statement.x0[0]):
+        run: Run[V]
+        if not isinstance(statement.partition, Tiles):
+            run = Run(layer, bind(statement), seed)
+        elif layer.tiled_variable:
+            run = TiledRun.of(layer, statement, seed)
+        else:
+            raise layer.refusal("it is tiled", "Use ForwardBackward or DualForwardBackward")
+        _require_fit(layer, len(run.blocks))
+        run.balance = initial_balance(layer, run.problem)
+        run.steps = layer.steps(run)
+        run.restart(*((run.problem.x0, None) if warm is None else warm(run.problem)))
+    enforce(layer, run.steps.limits)
+    return run
+
+
+def hand_over(run: Run[V], layer: Iteration[V]) -> None:
+    """Have a run go on with another layer of the same kind."""
+    _require_fit(layer, len(run.blocks))
+    run.switch(layer)
+    enforce(layer, run.steps.limits)
+
+
+def carry(run: Run[V], layer: Iteration[V], problem: AnyProblem) -> Run[V]:
+    """Go on from a run's primal and dual point, on another problem of the same shape."""
+    with full_precision(run.balance):
+        x, v = run.problem.point_of(run.primal()), run.dual()
+    statement = describe(problem, run.problem.statement.start)
+    other = open_run(layer, statement, None, lambda bound: bound.warm_start(x, v))
+    other.iteration, other.seed, other.queue = run.iteration, run.seed, run.queue.copy()
+    return other
+
+
+def enforce(layer: Iteration[Any], limits: Sequence[Limit]) -> None:
+    """Raise if a strict layer has a fixed value outside its range."""
+    for limit in limits if layer.strict else ():
+        if breach := limit.breach():
+            raise ValueError(
+                f"{breach}, the range in which {type(layer).__name__} converges on this "
+                "problem. Leave it out to have it chosen, or pass strict=False to run without "
+                "the guarantee."
+            )
+
+
+def _require_fit(layer: Iteration[Any], n: int) -> None:
+    if layer.n_blocks not in (None, n):
+        raise ValueError(
+            f"n_blocks={layer.n_blocks}, but {type(layer).__name__} has {n} blocks on this "
+            f"problem. Pass n_blocks={n}, or leave it out to share one step."
+        )
+    layer.sweep.check(n)
