@@ -5,6 +5,9 @@ import pytest
 import torch
 from hypothesis import settings
 
+# These register a device with torch, and `test_setups.py` runs them in a process of their own.
+collect_ignore = ["setups/device.py", "setups/on_a_second_device.py"]
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -85,7 +85,6 @@ def test_fused_training_has_the_plain_gradient():
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
 def test_inductor_trains_a_whole_random_network():
     model, y, on = setup(ts.PrimalDualDouglasRachford)
     results = []

@@ -12,9 +12,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-_setup_privateuseone_for_python_backend("second")
-torch.second.get_amp_supported_dtype = lambda: [torch.bfloat16]
-DEVICE, aten = torch.device("second", 0), torch.ops.aten
+_setup_privateuseone_for_python_backend("remote")
+torch.remote.get_amp_supported_dtype = lambda: [torch.bfloat16]
+DEVICE, aten = torch.device("remote", 0), torch.ops.aten
 
 _COPIES = {aten._to_copy, aten.copy_}
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}

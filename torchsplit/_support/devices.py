@@ -36,7 +36,7 @@ def moved(value: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     few = 0 < value.numel() <= (1 if may_wait(device) else _MAX_WRITTEN)
     if few and value.is_cpu and not value.requires_grad and readable(value):
         return _written(value, device, dtype)
-    return value.to(dtype).to(device)
+    return value.to(device, dtype) if has_double(device) else value.to(dtype).to(device)
 
 
 def _written(value: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

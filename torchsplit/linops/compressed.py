@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchsplit._support.precision import full_precision
 from torchsplit.linops.opaque import apply_linear
 from torchsplit.linops.spectrum import on_parts
 
@@ -38,9 +39,10 @@ def _product(matrix: Tensor, x: Tensor) -> Tensor:
     if x.is_complex() and not matrix.is_complex():
         return on_parts(lambda part: _product(matrix, part), x)
     x = x.to(matrix.dtype).resolve_conj()
-    if len(x) == 1:
-        return torch.mv(matrix, x[0].contiguous())[None]
-    return (matrix @ x.mT.contiguous()).mT.contiguous()
+    with full_precision(x):
+        if len(x) == 1:
+            return torch.mv(matrix, x[0].contiguous())[None]
+        return (matrix @ x.mT.contiguous()).mT.contiguous()
 
 
 def _to_torch(matrix: "scipy.sparse.csr_array", device: torch.device) -> Tensor:
