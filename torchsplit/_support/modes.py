@@ -109,10 +109,5 @@ def own_class(module: Any) -> Any:
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """Compute on real CPU tensors, whatever mode and default device the caller has set."""
-    with (
-        private.outside_fake_mode(),
-        private.outside_func_transforms(),
-        # A device context slows every call inside it, so it is entered only if it is needed.
-        contextlib.nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"),
-    ):
+    with private.outside_fake_mode(), private.outside_func_transforms(), torch.device("cpu"):
         yield
