@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+import torchsplit
+
 # These register a device with torch, and `test_setups.py` runs them in a process of their own.
 collect_ignore = ["setups/device.py", "setups/on_a_second_device.py"]
 
@@ -18,6 +20,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def by_definition():
+    with torchsplit.no_kernels():
+        yield
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

@@ -5,6 +5,7 @@ import torchsplit.functions as functions
 import torchsplit.linops as linops
 import torchsplit.monotone as monotone
 import torchsplit.sweeps as sweeps
+from torchsplit._support.arrays import no_kernels
 from torchsplit._support.modes import no_wait
 from torchsplit.certificate import Certificate
 from torchsplit.layers.admm import ADMM
@@ -60,6 +61,7 @@ __all__ = [
     "functions",
     "linops",
     "monotone",
+    "no_kernels",
     "no_wait",
     "sample_paths",
     "solve",

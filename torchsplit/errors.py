@@ -125,6 +125,6 @@ def checked_errors(
         if not (isinstance(error, Error) or callable(error)):
             raise TypeError(f"The error at {place!r} must be callable or of torchsplit.errors.")
         unwanted = place not in special or not isinstance(error, special[place])
-        if isinstance(error, Minibatch | InexactSolve) and unwanted:
+        if isinstance(error, (Minibatch, InexactSolve)) and unwanted:
             raise ValueError(f"{layer} has no use for {type(error).__name__} at {place!r}.")
     return {k: e if isinstance(e, Error) else Custom(e) for k, e in errors.items()}

@@ -55,13 +55,13 @@ class Step(Part):
         if value is None:
             self.raw = nn.Parameter(torch.zeros(size or 1))
         else:
-            self.hold("value", value if isinstance(value, Tensor | int | float) else list(value))
+            self.hold("value", value if isinstance(value, (Tensor, int, float)) else list(value))
             no_end = torch.full((), math.inf, device=self.held("value").device)
             if breach := Limit(name, self.held("value"), no_end).breach():
                 raise ValueError(f"{breach}. It must be positive; leave it out to have it chosen.")
         self.size = (self.held("value") if self.fixed else self.raw).numel()
         #: The value if it is a plain number, which lets two layers see that they agree.
-        self.number = value if isinstance(value, int | float) else None
+        self.number = value if isinstance(value, (int, float)) else None
 
     def within(self, upper: Tensor, default: float, blocks: slice = slice(None)) -> Tensor:
         """Return values in `(0, upper)`, `(1 or blocks, B)`, at first `default` times `upper`."""

@@ -83,6 +83,32 @@ OPERATORS = {
         ops.Radon(h, _angles(), detectors=w, center=3.2, memory_budget=0),
         (1, h, h),
     ),
+    "oblong radon with angles and centres for each sample": lambda b, h, w: (
+        ops.Radon(
+            (h, w), _angles(5) + noise(b, 1), center=4 + noise(b, 5) / 3, detector_spacing=1.3
+        ),
+        (1, h, w),
+    ),
+    "radon of a stack": lambda b, h, w: (
+        ops.Radon((h, w), _angles(3), detector_spacing=0.6),
+        (1, 2, h, w),
+    ),
+    "fan beam": lambda b, h, w: (
+        ops.FanBeam((h, w), 2 * _angles(), source_distance=h + w, detector_distance=5.0),
+        (2, h, w),
+    ),
+    "cone beam": lambda b, h, w: (
+        ops.ConeBeam(
+            (3, h, w),
+            2 * _angles(4) + noise(b, 1),
+            source_distance=h + w,
+            detector_distance=5.0,
+            detectors=(4, 9),
+            detector_spacing=1.5,
+        ),
+        (1, 3, h, w),
+    ),
+    "gradient with spacing": lambda b, h, w: (ops.Gradient(spacing=(4, 1, 0.5)), (1, 3, h, w)),
     "difference": lambda b, h, w: (ops.Identity() - ops.Blur(noise(3, 3)), (1, h, w)),
     "stack": lambda b, h, w: (ops.Stack([ops.DCT(), ops.Blur(noise(2, 2))]), (1, h, w)),
     "divergence": lambda b, h, w: (ops.Gradient().H, (2, 1, h, w)),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import pytest
 import torch
 
 import torchsplit as ts
@@ -22,6 +23,17 @@ LINEAR = (
 )
 
 PRECISE = {"solver": "SCS", "eps": 1e-11}
+
+
+needs_fake_cuda = pytest.mark.skipif(
+    (torch.__version__ < "2.14" or not torch.version.cuda) and not torch.cuda.is_available(),
+    reason="This torch makes no fake CUDA tensors without a GPU.",
+)
+
+
+needs_whole_graphs = pytest.mark.skipif(
+    torch.__version__ < "2.14", reason="This torch cannot trace `@` between two modules."
+)
 
 
 def tensor(array):

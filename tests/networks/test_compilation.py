@@ -6,10 +6,12 @@ import torch
 from torch import nn
 
 import torchsplit as ts
-from tests.cases.problems import seeded
+from tests.cases.problems import needs_whole_graphs, seeded
 from tests.networks.test_ecosystem import setup
 from torchsplit.functions import L1, L21, Box, SquaredDistance
 from torchsplit.linops import Blur, FilterBank, Gradient, Radon
+
+pytestmark = pytest.mark.usefixtures("by_definition")
 
 
 def graphs():
@@ -85,6 +87,7 @@ def test_fused_training_has_the_plain_gradient():
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-3)
 
 
+@needs_whole_graphs
 def test_inductor_trains_a_whole_random_network():
     model, y, on = setup(ts.PrimalDualDouglasRachford)
     results = []

@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchsplit as ts
 from tests.cases.functions import FUNCTIONS
 from tests.cases.operators import OPERATORS
-from tests.cases.problems import LAYERS, seeded
+from tests.cases.problems import LAYERS, needs_fake_cuda, needs_whole_graphs, seeded
 from torchsplit.functions import L1, L21, Box, SquaredDistance
 from torchsplit.linops import Blur, Gradient
 
@@ -126,6 +126,7 @@ def test_a_random_network_exports_with_its_activations_as_an_input(kind):
     torch.testing.assert_close(exported(y, on), model(y, on))
 
 
+@needs_whole_graphs
 @every_layer
 def test_a_random_network_compiles_whole_and_once(kind):
     model, y, _ = setup(kind)
@@ -140,6 +141,14 @@ def test_a_random_network_compiles_whole_and_once(kind):
     assert len(graphs) == 1
 
 
+@pytest.mark.parametrize("kind", [ts.PrimalDualDouglasRachford, ts.SPDHG, ts.KrasnoselskiiMann])
+def test_a_random_network_compiles_in_pieces_on_any_torch(kind):
+    model, y, on = setup(kind)
+    torch.compiler.reset()
+    torch.testing.assert_close(torch.compile(model, backend="eager")(y, on), model(y, on))
+
+
+@needs_whole_graphs
 def test_capturing_a_random_network_without_activations_says_what_to_pass():
     model, y, _ = setup(ts.SPDHG)
     with pytest.raises(RuntimeError, match="pass activations="):
@@ -158,6 +167,7 @@ class NoTransfers(TorchDispatchMode):
         return result
 
 
+@needs_fake_cuda
 @every_layer
 def test_on_fake_cuda_an_iteration_neither_waits_nor_touches_the_host(kind):
     on = Restorer(kind).draw()

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -55,8 +56,27 @@ def public_interface():
                     yield f"{path}.{method}{signature(getattr(value, method))}"
 
 
-def test_the_public_names_and_signatures_are_those_on_record():
-    assert list(public_interface()) == (HERE / "interface.txt").read_text().splitlines()
+def recorded_interface():
+    return (HERE / "interface.txt").read_text().splitlines()
+
+
+def parameters_of(line):
+    inside = line.partition("(")[2].removesuffix(")")
+    positional, _, keywords = f", {inside}".partition(", *, ")
+    return [re.findall(r"[*\w]+(?:=(?:\(.*?\)|[^,]*))?", part) for part in (positional, keywords)]
+
+
+def test_every_public_name_and_signature_is_on_record():
+    assert set(public_interface()) - set(recorded_interface()) == set()
+
+
+def test_every_call_on_record_still_works():
+    current = {line.partition("(")[0]: line for line in public_interface()}
+    for line in recorded_interface():
+        (old, old_keywords), (new, keywords) = map(parameters_of, (line, current[line.partition("(")[0]]))
+        assert new[: len(old)] == old, line
+        assert set(old_keywords) <= set(keywords), line
+        assert all("=" in added for added in {*new[len(old) :], *keywords} - {*old_keywords}), line
 
 
 def test_every_module_that_was_released_can_still_be_imported():
@@ -106,6 +126,7 @@ def test_a_shipped_model_gives_its_recorded_output(name):
     assert_as_recorded(name, load_pretrained(name))
 
 
+@pytest.mark.filterwarnings("ignore:The loaded checkpoint was produced with Lightning")
 def test_a_stored_config_and_checkpoint_resume_to_the_recorded_model(tmp_path):
     stored = HERE / "format-1"
     options = [f"--config={stored}/config.yaml", f"--ckpt_path={stored}/last.ckpt"]

@@ -15,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsplit as ts
 from tests.cases.operators import OPERATORS
+from tests.cases.problems import needs_fake_cuda
 from torchsplit._support import fusion
 from torchsplit.functions import L1, L21, Denoiser, Smooth, SquaredDistance
 from torchsplit.linops import FilterBank, Gradient
@@ -99,6 +100,7 @@ def test_checks_stay_on_while_another_thread_compiles():
         thread.join()
 
 
+@pytest.mark.filterwarnings("ignore:Please use the new API settings")
 def test_no_flag_changes_during_an_iteration_on_cuda():
     def flags():
         return torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32
@@ -110,6 +112,7 @@ def test_no_flag_changes_during_an_iteration_on_cuda():
     assert seen == [before] == [flags()]
 
 
+@needs_fake_cuda
 def test_a_filter_bank_asks_cudnn_for_full_precision_in_each_call():
     class Convolutions(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):

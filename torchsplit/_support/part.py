@@ -60,6 +60,9 @@ class Part(nn.Module):
     #: What the library takes on trust about it, for the certificate.
     assumption: str | None = None
 
+    #: The CPU kernel that it calls, once it is bound.
+    kernel_name: str | None = None
+
     # Makes `numpy_scalar * part` reach `__rmul__`.
     __array_ufunc__ = None
 
@@ -81,12 +84,15 @@ class Part(nn.Module):
         #: Whether `torch.compile` can trace it, and gains from doing so.
         self.fusable = True
 
-    def hold(self, name: str, value: TensorLike) -> None:
-        """Keep a value: a `Parameter` is trained, and a plain tensor keeps its gradient."""
+    def hold(self, name: str, value: TensorLike, *, stored: bool = True) -> None:
+        """Keep a value: a `Parameter` is trained, and a plain tensor keeps its gradient.
+
+        One that is not `stored` is left out of the state dict, unless it is trained.
+        """
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
             return
-        if isinstance(value, int | float):
+        if isinstance(value, (int, float)):
             value = torch.tensor(value, dtype=torch.float64, device="cpu")
         elif not isinstance(value, Tensor):
             value = torch.from_numpy(np.array(value))
@@ -94,7 +100,7 @@ class Part(nn.Module):
             # As real pairs they survive `.to(torch.float32)`, and every DDP backend takes them.
             self._complex += (name,)
             value = torch.view_as_real(value.resolve_conj())
-        self.register_buffer(name, value)
+        self.register_buffer(name, value, stored)
 
     def held(self, name: str, like: Tensor | None = None) -> Tensor:
         """Return a held value, on the device and in the precision of `like` if that is given."""
@@ -130,6 +136,7 @@ class Part(nn.Module):
             _parameters={k: v for k, v in self._parameters.items() if k not in changes},
             _buffers={k: v for k, v in self._buffers.items() if k not in changes},
             _modules={k: v for k, v in self._modules.items() if k not in changes},
+            _non_persistent_buffers_set=set(self._non_persistent_buffers_set),
             _complex=tuple(name for name in self._complex if name not in changes),
         )
         for name, value in changes.items():
@@ -222,5 +229,5 @@ def require_choice(name: str, value: object, choices: tuple[object, ...]) -> Non
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+    if isinstance(value, bool) or not isinstance(value, (int, np.integer)) or value < least:
         raise ValueError(f"{name}={value!r} must be an integer of at least {least}.")

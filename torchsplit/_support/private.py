@@ -58,6 +58,25 @@ def in_func_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+@_or_else(in_fake_mode)
+def in_dispatch_mode() -> bool:
+    """Say whether a `TorchDispatchMode`, such as a tracer, watches this thread's operations."""
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
+def _makes_duals() -> bool:
+    try:
+        torch.autograd.forward_ad.make_dual(*torch.empty(2, 0, device="cpu"))
+    except RuntimeError:
+        return False
+    return True
+
+
+@_or_else(_makes_duals)
+def in_forward_ad() -> bool:
+    return torch.autograd.forward_ad._current_level >= 0
+
+
 def _unchanged() -> Context:
     return contextlib.nullcontext()
 

@@ -90,17 +90,17 @@ class CondatVu(PrimalDualLayer[Iterates]):
         if problem.h or "c" in self.errors:
             pulls = [[run.perturbed("c", i, d)] for i, d in enumerate(problem.h.gradient(z.x))]
         primal = [
-            _Block(run.inexact("a", i, f), z.x[i], steps.size[i], steps.relaxation[i])
+            Block(run.inexact("a", i, f), z.x[i], steps.size[i], steps.relaxation[i])
             for i, f in enumerate(problem.f)
         ]
         dual = [
-            _Block(run.inexact("b", k, g), z.v[k], steps.dual_size[k], steps.relaxation[m + k])
+            Block(run.inexact("b", k, g), z.v[k], steps.dual_size[k], steps.relaxation[m + k])
             for k, g in enumerate(problem.g)
         ]
         z.x, z.v = _iteration(problem.L, primal, dual, pulls)
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     function: Function
     value: Tensor
     step: Tensor
@@ -113,7 +113,7 @@ class _Block(NamedTuple):
 
 @fused
 def _iteration(
-    L: Coupling, primal: list[_Block], dual: list[_Block], pulls: list[list[Tensor]]
+    L: Coupling, primal: list[Block], dual: list[Block], pulls: list[list[Tensor]]
 ) -> tuple[list[Tensor], list[Tensor]]:
     v, x, ahead = [block.value for block in dual], [], []
     for block, column, pull in zip(primal, L.columns, pulls, strict=True):
@@ -121,7 +121,7 @@ def _iteration(
         x.append(x_i)
         ahead.append(ahead_i)
     pairs = zip(dual, L.rows, strict=True)
-    v = [_ascend(block, *_split(row, ahead, [], adjoint=False)) for block, row in pairs]
+    v = [ascend(block, *_split(row, ahead, [], adjoint=False)) for block, row in pairs]
     return x, v
 
 
@@ -141,7 +141,7 @@ def _split(
 
 
 @fused
-def _descend(block: _Block, products: Products, applied: list[Tensor]) -> tuple[Tensor, Tensor]:
+def _descend(block: Block, products: Products, applied: list[Tensor]) -> tuple[Tensor, Tensor]:
     f, x, tau, lam = block
     point = x
     for pull in [*applied, *[L.adjoint(v) for L, v in products]]:
@@ -151,7 +151,7 @@ def _descend(block: _Block, products: Products, applied: list[Tensor]) -> tuple[
 
 
 @fused
-def _ascend(block: _Block, products: Products, applied: list[Tensor]) -> Tensor:
+def ascend(block: Block, products: Products, applied: list[Tensor]) -> Tensor:
     g, v, sigma, lam = block
     point = v
     for image in [*applied, *[L(x) for L, x in products]]:

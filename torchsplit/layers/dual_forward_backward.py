@@ -62,7 +62,7 @@ class DualForwardBackward(Layer[Iterates]):
             statement = statement.with_f(i, k)
         f, terms = list(statement.f), list(statement.terms)
         k = statement.find_bare(i, lambda g: g.proximable())
-        f[i] = _Anchored(Zero() if k is None or len(terms) == 1 else terms.pop(k).function, f[i])
+        f[i] = Anchored(Zero() if k is None or len(terms) == 1 else terms.pop(k).function, f[i])
         return statement.changed(f, terms)
 
     def blocks(self, problem: Bound) -> list[Tensor]:
@@ -132,7 +132,7 @@ def _whole_update(
 
 @fused
 def _minimiser(f: Function, s: Tensor) -> Tensor:
-    assert isinstance(f, _Anchored)
+    assert isinstance(f, Anchored)
     return f.minimiser(s)
 
 
@@ -152,7 +152,7 @@ def _pull(problem: Bound) -> Tensor:
     return torch.stack(weights).amin(0)
 
 
-class _Anchored(Function):
+class Anchored(Function):
     """`f(x) + w/2 ‖x − r‖²`."""
 
     function: Function
@@ -190,7 +190,7 @@ class _Anchored(Function):
         return self.anchor.slope(x)
 
     def bind(self, x: Tensor) -> Function:
-        return _Anchored(self.function.bind(x), self.anchor)
+        return Anchored(self.function.bind(x), self.anchor)
 
     def check(self, x: Tensor) -> None:
         self.function.check(x)

@@ -35,7 +35,7 @@ def _descend(f: Function, x: Tensor, s_bar: Tensor, tau: Tensor) -> Tensor:
 
 
 @fused
-def _ascend(
+def ascend(
     g: Function, v: Tensor, image: Tensor, sigma: Tensor, on: Tensor
 ) -> tuple[Tensor, Tensor]:
     delta = on * (g.conjugate_prox(torch.addcmul(v, sigma, image), sigma) - v)
@@ -43,7 +43,7 @@ def _ascend(
 
 
 @fused
-def _carry(s: Tensor, s_bar: Tensor, pull: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+def carry(s: Tensor, s_bar: Tensor, pull: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
     return s + pull, torch.addcmul(s_bar, reach.squeeze(), pull)
 
 
@@ -58,8 +58,8 @@ def _ascend_and_carry(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Both with the operator inside, so that `L x` and `L* δ` are never stored."""
     sigma, on, reach = steps
-    v, delta = _ascend(g, v, L(x), sigma, on)
-    return v, *_carry(*sums, L.adjoint(delta), reach)
+    v, delta = ascend(g, v, L(x), sigma, on)
+    return v, *carry(*sums, L.adjoint(delta), reach)
 
 
 class SPDHG(PrimalDualLayer[Iterates]):
@@ -130,9 +130,9 @@ class SPDHG(PrimalDualLayer[Iterates]):
                 sums, steps = (z.s[i], z.s_bar[i]), (sigma[k], on[k], reach[k])
                 z.v[k], z.s[i], z.s_bar[i] = _ascend_and_carry(g_k, A, z.x[i], z.v[k], sums, steps)
             else:
-                z.v[k], delta = _ascend(g_k, z.v[k], L.row(k, z.x), sigma[k], on[k])
+                z.v[k], delta = ascend(g_k, z.v[k], L.row(k, z.x), sigma[k], on[k])
                 for i, pull in L.row_adjoint(k, delta).items():
-                    z.s[i], z.s_bar[i] = _carry(z.s[i], z.s_bar[i], pull, reach[k])
+                    z.s[i], z.s_bar[i] = carry(z.s[i], z.s_bar[i], pull, reach[k])
 
     def refresh(self, run: Run[Iterates], z: Iterates) -> None:
         exact = run.problem.L.adjoint(z.v)

@@ -7,7 +7,7 @@ from torchsplit.linops.external import FromCallable, wrap
 from torchsplit.linops.filter_bank import FilterBank
 from torchsplit.linops.matrix import Matrix
 from torchsplit.linops.mri import MRI
-from torchsplit.linops.radon import Radon
+from torchsplit.linops.radon import ConeBeam, FanBeam, Radon
 from torchsplit.linops.sampling import Downsample, Mask
 from torchsplit.linops.stack import Stack
 from torchsplit.linops.transforms import DCT, FFT, Wavelet
@@ -17,7 +17,9 @@ __all__ = [
     "FFT",
     "MRI",
     "Blur",
+    "ConeBeam",
     "Downsample",
+    "FanBeam",
     "FilterBank",
     "FromCallable",
     "Gradient",

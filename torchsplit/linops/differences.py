@@ -1,17 +1,23 @@
 """Finite differences."""
 
 import math
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsplit._support.arrays import kernels_take
 from torchsplit._support.part import require_choice
 from torchsplit._support.tensors import add, as_field, cast, real_dtype
 from torchsplit.linops.base import LinearOperator
 from torchsplit.linops.gate import gated
+from torchsplit.linops.opaque import apply_linear
 from torchsplit.linops.spectrum import Spectrum, spatial_axes
+
+if TYPE_CHECKING:
+    from torchsplit.linops.lines import Lines
 
 Boundary = Literal["neumann", "circular"]
 
@@ -70,32 +76,89 @@ class Gradient(_Differences):
     Args:
         boundary: `"neumann"` makes the difference zero at the far edge. `"circular"` wraps
             around, so that it shares an FFT solve with a circular `Blur`.
+        spacing: The size of a pixel along each spatial axis, by which its difference is divided.
     """
 
+    spacing: tuple[float, ...] | None = None
+    _lines: "Lines | None" = None
+
+    def __init__(
+        self, *, boundary: Boundary = "neumann", spacing: Sequence[float] | None = None
+    ) -> None:
+        super().__init__(boundary=boundary)
+        if spacing is not None:
+            if not isinstance(spacing, Iterable) or not all(0 < h < math.inf for h in spacing):
+                raise ValueError(
+                    f"spacing={spacing} needs a positive length for each spatial axis."
+                )
+            self.spacing = tuple(float(length) for length in spacing)
+
+    def lengths(self, count: int) -> tuple[float, ...]:
+        """Return the spacing along that many axes."""
+        if self.spacing is not None and len(self.spacing) != count:
+            raise ValueError(
+                f"spacing={self.spacing} is for {len(self.spacing)} spatial axes, and the input has "
+                f"{count}. Volumes are (B, C, D, H, W)."
+            )
+        return self.spacing or (1.0,) * count
+
     def forward(self, x: Tensor) -> Tensor:
-        return as_field([self._difference(x, axis) for axis in spatial_axes(x)])
+        if (lines := self._lines) and kernels_take(x) and lines.fit(x.shape[1:], x):
+            return apply_linear(lines.forward, lines.adjoint, x)
+        pairs = zip(spatial_axes(x), self.lengths(len(spatial_axes(x))), strict=True)
+        return as_field([_over(self._difference(x, axis), length) for axis, length in pairs])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        axes = range(-y.shape[1], 0)
-        return add([self._difference_adjoint(y[:, j], axis) for j, axis in enumerate(axes)])
+        if y.ndim < 3 or y.shape[1] != max(y.ndim - 3, 1):
+            raise ValueError(
+                f"The adjoint of Gradient got the shape {tuple(y.shape)}. It takes one direction for "
+                "each spatial axis on axis 1, as in (B, 2, C, H, W)."
+            )
+        if (lines := self._lines) and kernels_take(y) and lines.fit(y.shape[2:], y):
+            return apply_linear(lines.adjoint, lines.forward, y)
+        pairs = enumerate(self.lengths(y.shape[1]), -y.shape[1])
+        return add([_over(self._difference_adjoint(y[:, axis], axis), h) for axis, h in pairs])
+
+    def lines(self, x: Tensor) -> "Lines | None":
+        """Return the operator as the CPU kernels take it, if they do."""
+        if type(self) is not Gradient or x.ndim > 5 or not kernels_take(x):
+            return None
+        from torchsplit.linops.lines import Lines
+
+        return Lines.of_gradient(x, self.boundary == "circular", self.lengths(len(spatial_axes(x))))
+
+    def bind(self, x: Tensor) -> LinearOperator:
+        if (lines := self.lines(x)) is None:
+            return self
+        bound = self.replaced()
+        bound._lines, bound.kernel_name = lines, "gradient"
+        return bound
 
     def spectrum(self, x: Tensor) -> Spectrum:
         circular = self.boundary == "circular"
         values = []
-        for axis in spatial_axes(x):
+        for axis, h in zip(spatial_axes(x), self.lengths(len(spatial_axes(x))), strict=True):
             n = x.shape[axis]
             count = n // 2 + 1 if circular and axis == -1 and not x.is_complex() else n
             k = torch.arange(count, dtype=real_dtype(x), device=x.device)
             shape = [count if a == axis else 1 for a in range(-x.ndim, 0)]
             half_angle = k.reshape(shape) * (math.pi / (n if circular else 2 * n))
-            values.append(4 * half_angle.sin().square())
+            values.append(4 / h**2 * half_angle.sin().square())
         return Spectrum("fourier" if circular else "cosine", add(values))
 
     def norm_bound(self, x: Tensor) -> Tensor:
         circular = self.boundary == "circular"
         sizes = [x.shape[axis] for axis in spatial_axes(x)]
         angles = [math.pi * ((n // 2) / n if circular else (n - 1) / (2 * n)) for n in sizes]
-        return cast(2 * math.sqrt(sum(math.sin(angle) ** 2 for angle in angles)), x).reshape(1)
+        gains = [math.sin(a) / h for a, h in zip(angles, self.lengths(len(angles)), strict=True)]
+        return cast(2 * math.sqrt(sum([gain**2 for gain in gains])), x).reshape(1)
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() + (f", spacing={self.spacing}" if self.spacing else "")
+
+
+def _over(difference: Tensor, length: float) -> Tensor:
+    return difference if length == 1 else difference / length
 
 
 @gated

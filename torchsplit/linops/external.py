@@ -1,5 +1,6 @@
 """Operators made from callables, and from the operators of other libraries."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsplit._support.modes import readable, transformed
+from torchsplit._support.modes import on_host, readable, tracing, transformed
 from torchsplit._support.tensors import cast, norm
 from torchsplit.linops.base import LinearOperator
 from torchsplit.linops.gate import gated
@@ -56,7 +57,17 @@ class FromCallable(LinearOperator):
 
 def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor) -> Tensor:
     """Return the vector-Jacobian product, also in inference mode."""
+    if not tracing() and torch.is_inference_mode_enabled() and not _differentiates_in_inference():
+        with torch.inference_mode(False):
+            return torch.func.vjp(function, x.clone())[1](cotangent.clone())[0]
     return torch.func.vjp(function, x)[1](cotangent)[0]
+
+
+@functools.cache
+def _differentiates_in_inference() -> bool:
+    """Older versions of torch give a gradient of zero there."""
+    with on_host():
+        return bool(torch.func.vjp(torch.neg, torch.ones(()))[1](torch.ones(()))[0])
 
 
 def wrap(operator: Any) -> LinearOperator:

@@ -1,12 +1,13 @@
 """Banks of small filters, with a norm bound that stays safe while they are trained."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.nn.grad import conv2d_weight
 
+from torchsplit._support.arrays import kernels_take
 from torchsplit._support.modes import takes_custom_backward
 from torchsplit._support.part import Slice, TensorLike
 from torchsplit._support.precision import full_precision
@@ -15,6 +16,9 @@ from torchsplit._support.tensors import root
 from torchsplit.linops.base import LinearOperator, Pieces, even_slices
 from torchsplit.linops.gate import gated
 from torchsplit.linops.spectrum import Spectrum, on_parts
+
+if TYPE_CHECKING:
+    from torchsplit.linops.lines import Lines
 
 _GRID = 256
 _MAX_DEGREE = 10  # filters up to 11 × 11 share one envelope
@@ -57,7 +61,7 @@ class FilterBank(LinearOperator):
         if self.mix:
             return on_parts(lambda u: _correlate(u, filters), x)
         weight = filters[:, None]
-        y = on_parts(lambda u: _analyse(u, weight), x.flatten(0, 1)[:, None])
+        y = on_parts(lambda u: _analyse(u, weight), self.rotated(x).flatten(0, 1)[:, None])
         return y.unflatten(0, x.shape[:2]).transpose(1, 2)
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -67,7 +71,20 @@ class FilterBank(LinearOperator):
         weight = filters[:, None]
         responses = y.transpose(1, 2).flatten(0, 1)
         x = on_parts(lambda v: _synthesise(v, weight), responses)
-        return x.reshape(y.shape[0], *y.shape[-3:])
+        return self.rotated(x.reshape(y.shape[0], *y.shape[-3:]), inverse=True)
+
+    def lines(self, x: Tensor) -> "Lines | None":
+        """Return the filtering as the CPU kernels take it, if they do."""
+        filters = self.held("filters", x)
+        if self.mix or type(self).forward is not FilterBank.forward or not kernels_take(x, filters):
+            return None
+        from torchsplit.linops.lines import Lines
+
+        return Lines.of_filters(x, filters)
+
+    def rotated(self, x: Tensor, *, inverse: bool = False) -> Tensor:
+        """Turn the channels before they are filtered. That commutes with filtering."""
+        return x
 
     def spectrum(self, x: Tensor) -> Spectrum | None:
         if 2 * self.reach() > _MAX_DEGREE:

@@ -1,5 +1,7 @@
 """What to tell a user who captures in a graph something that no graph can hold."""
 
+import torch
+
 NEEDS_ACTIVATIONS = (
     "Activations are drawn on the host, outside any graph. To capture a random network whole, pass "
     "activations=sweep.sample(n_blocks, depth) as an input."
@@ -12,3 +14,6 @@ NOT_CAPTURED = (
     "Implicit iterates until it converges, which torch.export, torch.func and "
     "torch.compile(fullgraph=True) cannot capture. Use Unrolled there."
 )
+TOO_OLD = "This torch cannot trace a network of torchsplit. Upgrade to 2.14, or use compile=True."
+
+TRACES_NETWORKS = torch.__version__ >= "2.14"

@@ -23,6 +23,7 @@ from torchsplit.runs.balance import initial_balance
 from torchsplit.runs.copies import twin, untrained
 from torchsplit.runs.opening import arranged, open_run
 from torchsplit.runs.run import Run
+from torchsplit.solving.fast.choice import with_kernels
 from torchsplit.solving.loop import DEFAULT_PASSES, Outcome, Settings, Switch, iterate
 from torchsplit.solving.optimality import feasible
 from torchsplit.solving.result import ConvergenceWarning
@@ -92,7 +93,7 @@ class Implicit(nn.Module):
     def _solve(self, problem: AnyProblem, x0: Point, generator: torch.Generator | None) -> Any:
         statement = describe(problem, x0)
         with torch.no_grad():
-            run = open_run(self.layer, statement, generator)
+            run = open_run(self.layer, statement, generator, None, with_kernels)
             outcome = iterate(run, self._settings(), generator)
             x = feasible(run.problem, outcome.x)
         if torch.is_grad_enabled():

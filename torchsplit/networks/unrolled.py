@@ -17,7 +17,7 @@ from torchsplit._support.part import require_count
 from torchsplit._support.precision import full_precision
 from torchsplit._support.tensors import cast
 from torchsplit.layers.base import Layer
-from torchsplit.networks.capture import FROZEN_ACTIVATIONS, NEEDS_ACTIVATIONS
+from torchsplit.networks.capture import FROZEN_ACTIVATIONS, NEEDS_ACTIVATIONS, TRACES_NETWORKS
 from torchsplit.networks.participation import with_all_parameters
 from torchsplit.problems.problem import Point
 from torchsplit.problems.statement import AnyProblem, describe
@@ -26,6 +26,7 @@ from torchsplit.runs.opening import open_run
 from torchsplit.runs.run import Run
 from torchsplit.runs.seeds import per_rank
 from torchsplit.runs.state import Drawn, State, run_of
+from torchsplit.solving.fast.choice import with_kernels
 from torchsplit.solving.loop import Settings, Switch, iterate, report
 from torchsplit.solving.result import Result
 from torchsplit.sweeps import Full
@@ -98,8 +99,7 @@ class Unrolled(nn.Module):
                 `torch.compile`, `torch.export` and `vmap` it is an input of the graph, which then
                 computes every block.
         """
-        *_, run = self._runs(problem, x0, generator, activations, every_layer=False)
-        return self._estimate(run, problem)
+        return self._outputs(problem, x0, generator, activations, every_layer=False)[-1]
 
     def estimates(
         self,
@@ -110,8 +110,7 @@ class Unrolled(nn.Module):
         activations: Tensor | None = None,
     ) -> list[Any]:
         """Return the estimate after every layer, for a loss on intermediate layers."""
-        runs = self._runs(problem, x0, generator, activations, every_layer=True)
-        return [self._estimate(run, problem) for run in runs]
+        return self._outputs(problem, x0, generator, activations, every_layer=True)
 
     @torch.no_grad()
     def solve(
@@ -140,6 +139,14 @@ class Unrolled(nn.Module):
             notes.append("The guarantee is about the problem of the last layer alone.")
         return report(run, iterate(run, settings, generator), settings, notes)
 
+    def _outputs(self, problem: Problems, *args: Any, every_layer: bool) -> list[Any]:
+        if torch.compiler.is_dynamo_compiling() and not TRACES_NETWORKS:
+            from torchsplit.networks.uncaptured import run_outside_the_graph
+
+            return run_outside_the_graph(self._outputs, problem, *args, every_layer=every_layer)
+        runs = self._runs(problem, *args, every_layer=every_layer)
+        return [self._estimate(run, problem) for run in runs]
+
     def _layer(self, n: int) -> Layer[Any]:
         layer = self.layers[0 if self.tied else n]
         assert isinstance(layer, Layer)
@@ -158,7 +165,7 @@ class Unrolled(nn.Module):
         problems = list(problem) if isinstance(problem, Sequence) else [problem] * self.depth
         if len(problems) != self.depth:
             raise ValueError(f"There are {len(problems)} problems for {self.depth} layers.")
-        run = open_run(self._layer(0), describe(problems[0], x0), generator)
+        run = open_run(self._layer(0), describe(problems[0], x0), generator, None, with_kernels)
         draws = self._draws(run, generator, activations, exact)
         fused = self.fused or is_fusing()
         replayed = self.checkpoint and torch.is_grad_enabled()

@@ -50,7 +50,7 @@ def name_of(function: Function) -> str:
     """Name a function as the user wrote it, without its weight."""
     if isinstance(function, Composition):
         return f"{name_of(function.function)} @ {type(function.operator).__name__}"
-    if type(function).__name__ in ("Weighted", "AsSubdifferential", "_Anchored"):
+    if type(function).__name__ in ("Weighted", "AsSubdifferential", "Anchored"):
         inner = next(function.children())
         return name_of(inner) if isinstance(inner, Function) else type(inner).__name__
     return type(function).__name__
@@ -120,7 +120,7 @@ def describe(problem: AnyProblem, start: Point) -> Statement:
             f"Expected a problem, not a {type(problem).__name__}. Pass a sum of functions, a "
             "Problem, an Inclusion or a FixedPoint, and then the starting point."
         )
-    if not isinstance(structured.blocks, Chunks | Tiles | None):
+    if not isinstance(structured.blocks, (Chunks, Tiles, type(None))):
         raise TypeError(f"A variable is cut with Chunks or Tiles, not {structured.blocks!r}.")
     x0 = _checked(as_blocks(start, len(structured.f)))
     terms = [Summand(t.function, t.row, piece=t.piece) for t in structured.rows()]

@@ -45,8 +45,12 @@ def open_run(
     statement: Statement,
     generator: torch.Generator | None = None,
     warm: WarmStart | None = None,
+    specialise: Callable[[Run[V]], Run[V]] | None = None,
 ) -> Run[V]:
-    """Start a run, from `x0` or from the point that `warm` gives."""
+    """Start a run, from `x0` or from the point that `warm` gives.
+
+    `specialise` may exchange it for a faster run of the same iteration.
+    """
     statement = arranged(layer, statement)
     seed = draw_seed(generator) if layer.errors else 0
     with full_precision(statement.x0[0]):
@@ -57,6 +61,8 @@ def open_run(
             run = TiledRun.of(layer, statement, seed)
         else:
             raise layer.refusal("it is tiled", "Use ForwardBackward or DualForwardBackward")
+        run.specialise = specialise
+        run = run if specialise is None else specialise(run)
         _require_fit(layer, len(run.blocks))
         run.balance = initial_balance(layer, run.problem)
         run.steps = layer.steps(run)
@@ -77,7 +83,7 @@ def carry(run: Run[V], layer: Iteration[V], problem: AnyProblem) -> Run[V]:
     with full_precision(run.balance):
         x, v = run.problem.point_of(run.primal()), run.dual()
     statement = describe(problem, run.problem.statement.start)
-    other = open_run(layer, statement, None, lambda bound: bound.warm_start(x, v))
+    other = open_run(layer, statement, None, lambda bound: bound.warm_start(x, v), run.specialise)
     other.iteration, other.seed, other.queue = run.iteration, run.seed, run.queue.copy()
     return other
 

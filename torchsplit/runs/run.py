@@ -84,6 +84,8 @@ class Run(Generic[V]):
 
     steps: Steps
     z: V
+    #: The CPU kernel that takes its iterations, if one does.
+    kernel_name: str | None = None
 
     def __init__(self, layer: Iteration[V], problem: Bound, seed: int = 0) -> None:
         self.layer, self.problem, self.seed = layer, problem, seed
@@ -92,6 +94,8 @@ class Run(Generic[V]):
         self.balance = problem.ones
         #: Activations that have been drawn and not yet used.
         self.queue: list[Active] = []
+        #: What made this run a faster one, and is to do so for those that carry on from it.
+        self.specialise: Callable[[Run[V]], Run[V]] | None = None
 
     def _blocks(self) -> list[Tensor]:
         return self.layer.blocks(self.problem)
@@ -136,6 +140,11 @@ class Run(Generic[V]):
         self.iteration += 1
         if self.iteration % max(_REFRESH_ITERATIONS, _REFRESH_PASSES * len(self.blocks)) == 0:
             self.refresh()
+
+    def advance(self, count: int, generator: torch.Generator | None) -> None:
+        """Draw and take that many iterations."""
+        for active in self.draw(count, generator):
+            self.step(active)
 
     def _step(self, active: Active) -> None:
         self.layer.step(self, self.z, active)

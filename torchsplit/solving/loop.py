@@ -19,6 +19,7 @@ from torchsplit.runs.balance import Move, adapt, adapts
 from torchsplit.runs.hypotheses import certify
 from torchsplit.runs.run import Run
 from torchsplit.runs.tiled import TiledRun
+from torchsplit.solving.fast.choice import kernels_of
 from torchsplit.solving.optimality import Measures, duals_and_gap, feasible, measure
 from torchsplit.solving.result import ConvergenceWarning, History, Result
 
@@ -144,9 +145,8 @@ def iterate(run: Run[Any], settings: Settings, generator: torch.Generator | None
             stop = min(stop, n + _LONGEST_STRETCH)
             passes = (limit if settings.tol == 0 else n) / period
             with fusing(_compiles(run, settings.compile, passes)):
-                for active in run.draw(stop - n, generator):
-                    run.step(active)
-                    bar.update()
+                run.advance(stop - n, generator)
+                bar.update(stop - n)
                 n = run.iteration - start
                 if n in (limit, next_check):
                     if stopping.check(run, last=n == limit):
@@ -225,4 +225,5 @@ def report(run: Run[Any], outcome: Outcome, settings: Settings, notes: Sequence[
         gap,
         outcome.history,
         run.layer,
+        kernels_of(run),
     )

@@ -62,6 +62,7 @@ class Result:
             where the dual value is unknown, and infinite where the pair is not feasible.
         history: The stopping checks.
         layer: The layer that ran.
+        kernels: The CPU kernels that took part. With none, the PyTorch definition ran alone.
     """
 
     solution: Any
@@ -73,6 +74,7 @@ class Result:
     gap: Tensor | None
     history: History
     layer: Any
+    kernels: tuple[str, ...] = ()
 
     def plot(self) -> "Figure":
         """Plot the history."""

@@ -14,6 +14,7 @@ from torchsplit.problems.problem import Point
 from torchsplit.problems.statement import AnyProblem, describe
 from torchsplit.runs.opening import open_run
 from torchsplit.solving.choice import choose
+from torchsplit.solving.fast.choice import with_kernels
 from torchsplit.solving.loop import Settings, Switch, iterate, report
 from torchsplit.solving.result import Result
 
@@ -69,5 +70,5 @@ def solve(
     # On tiles the duals stay as the layer has them, since the others would fill whole images.
     convert = Bound.warm_start if isinstance(statement.partition, Tiles) else as_arranged
     warm = None if warm_start is None else lambda bound: convert(bound, *warm_start)
-    run = open_run(layer, statement, generator, warm)
+    run = open_run(layer, statement, generator, warm, with_kernels)
     return report(run, iterate(run, settings, generator), settings, notes)

@@ -62,7 +62,7 @@ def read_activation(active: Tensor | Sequence[bool], n_blocks: int) -> Active | 
     if isinstance(active, Tensor):
         fits = active.dtype == torch.bool and active.shape == (n_blocks,)
     else:
-        fits = len(active) == n_blocks and all(isinstance(on, bool | np.bool_) for on in active)
+        fits = len(active) == n_blocks and all(isinstance(on, (bool, np.bool_)) for on in active)
     if not fits:
         raise ValueError(
             f"An activation is one boolean for each of the {n_blocks} blocks that the layer has on "

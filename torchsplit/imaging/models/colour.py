@@ -22,8 +22,5 @@ def to_luma_chroma(x: Tensor, *, inverse: bool = False) -> Tensor:
 class LumaChromaFilters(FilterBank):
     """A filter bank on luma and chroma. The rotation commutes with it and keeps its norm."""
 
-    def forward(self, x: Tensor) -> Tensor:
-        return super().forward(to_luma_chroma(x))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return to_luma_chroma(super().adjoint(y), inverse=True)
+    def rotated(self, x: Tensor, *, inverse: bool = False) -> Tensor:
+        return to_luma_chroma(x, inverse=inverse)

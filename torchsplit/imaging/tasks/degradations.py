@@ -26,7 +26,7 @@ class Task:
     """
 
     def __init__(self, sigma: Level = 0.01, *, photons: float | None = None) -> None:
-        low, high = (sigma, sigma) if isinstance(sigma, int | float) else sigma
+        low, high = (sigma, sigma) if isinstance(sigma, (int, float)) else sigma
         if not 0 <= low <= high or (photons is not None and not photons > 0):
             raise ValueError(f"sigma={sigma} and photons={photons} must not be negative.")
         self.sigma, self.photons = sigma, photons

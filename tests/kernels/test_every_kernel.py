@@ -1,0 +1,257 @@
+"""Every kernel against its definition in PyTorch."""
+
+import contextlib
+import math
+
+import pytest
+import torch
+
+import torchsplit as ts
+from tests.cases.problems import seeded
+from torchsplit.functions import (
+    L1,
+    L21,
+    Box,
+    ElasticNet,
+    Huber,
+    MoreauEnvelope,
+    NonNegative,
+    Poisson,
+    Shifted,
+    Smooth,
+    SquaredDistance,
+)
+from torchsplit.imaging.models.colour import LumaChromaFilters
+from torchsplit.kernels import team
+from torchsplit.linops import Blur, ConeBeam, FanBeam, FilterBank, Gradient, Radon
+
+
+@pytest.fixture(params=[(1, torch.float64), (2, torch.float64), (2, torch.float32)], ids=str)
+def dtype(request, monkeypatch):
+    """Also sets the threads, which then share even the smallest loop."""
+    (threads, dtype), before = request.param, torch.get_num_threads()
+    monkeypatch.setattr(team, "_WORK_PER_THREAD", 1)
+    torch.set_num_threads(threads)
+    yield dtype
+    torch.set_num_threads(before)
+
+
+def strided(*shape, dtype):
+    return torch.rand(*shape[:-1], 2 * shape[-1], dtype=dtype)[..., ::2]
+
+
+def both_ways(work):
+    results = []
+    for mode in (contextlib.nullcontext, ts.no_kernels):
+        with mode():
+            results.append(work())
+    return results
+
+
+def assert_agree(by_kernels, by_definition, dtype):
+    tolerance = 2e-4 if dtype == torch.float32 else 1e-10
+    for found, expected in zip(by_kernels, by_definition, strict=True):
+        scale = max(float(expected.detach().abs().max()), 1)
+        torch.testing.assert_close(found, expected, atol=tolerance * scale, rtol=0)
+
+
+def trained(*shape, like):
+    return (0.02 + 0.1 * torch.rand(shape, dtype=like.dtype)).requires_grad_()
+
+
+def total_variation(y, **options):
+    return trained(like=y) * L21() @ Gradient(**options)
+
+
+def filtered(y, bank=FilterBank, shape=(7, 3, 5)):
+    weight, filters = trained(len(y), shape[0], *y.shape[1:], like=y), torch.randn(shape).to(y)
+    potential = MoreauEnvelope(weight * L1(), trained(1, shape[0], 1, 1, 1, like=y))
+    return potential @ bank(filters.requires_grad_())
+
+
+def scan(y):
+    radon = Radon(y.shape[-2:], torch.arange(6) * math.pi / 6)
+    return (SquaredDistance(radon(y)) @ radon).split(3)
+
+
+PICTURE, COLOUR = (2, 1, 7, 37), (2, 3, 6, 19)
+# The layers, the shape of the data, and the problem.
+BOTH, PRIMAL_DUAL = (ts.CondatVu, ts.DualForwardBackward), (ts.CondatVu,)
+ITERATIONS = {
+    **{
+        f"{boundary} variation of {shape}": (
+            BOTH,
+            shape,
+            lambda y, b=boundary: SquaredDistance(y) + total_variation(y, boundary=b),
+        )
+        for boundary in ("neumann", "circular")
+        for shape in (PICTURE, (1, 2, 1, 2), (1, 1, 3, 1), (1, 1, 2, 48), (3, 21), (1, 2, 3, 4, 17))
+    },
+    "spacing": (
+        BOTH,
+        (1, 1, 3, 4, 5),
+        lambda y: SquaredDistance(y) + total_variation(y, spacing=(3, 1, 0.5)),
+    ),
+    "coupled colours": (
+        BOTH,
+        COLOUR,
+        lambda y: SquaredDistance(y) + trained(len(y), like=y) * L21(axis=(1, 2)) @ Gradient(),
+    ),
+    "weights by pixel": (
+        BOTH,
+        COLOUR,
+        lambda y: SquaredDistance(y) + trained(1, 1, *y.shape[2:], like=y) * L21() @ Gradient(),
+    ),
+    "anisotropic": (BOTH, PICTURE, lambda y: SquaredDistance(y) + 0.1 * L1() @ Gradient()),
+    "weights by direction": (
+        BOTH,
+        PICTURE,
+        lambda y: SquaredDistance(y) + trained(1, 2, 1, 7, 1, like=y) * L1() @ Gradient(),
+    ),
+    "huber": (
+        BOTH,
+        COLOUR,
+        lambda y: (
+            SquaredDistance(y) + trained(like=y) * Huber(trained(like=y), axis=1) @ Gradient()
+        ),
+    ),
+    "in a box": (
+        BOTH,
+        PICTURE,
+        lambda y: 2 * SquaredDistance(y) + Box(0.3, 0.6) + total_variation(y),
+    ),
+    "sparse": (BOTH, PICTURE, lambda y: SquaredDistance(y) + 0.3 * L1() + total_variation(y)),
+    "masked": (
+        PRIMAL_DUAL,
+        PICTURE,
+        lambda y: SquaredDistance(y, trained(7, 37, like=y)) + total_variation(y),
+    ),
+    "impulsive noise": (
+        PRIMAL_DUAL,
+        PICTURE,
+        lambda y: 0.2 * Shifted(L1(), y) + total_variation(y),
+    ),
+    "poisson noise": (PRIMAL_DUAL, PICTURE, lambda y: Poisson(y) + total_variation(y)),
+    "elastic net": (
+        PRIMAL_DUAL,
+        PICTURE,
+        lambda y: ElasticNet(0.1, 0.5) + Smooth(SquaredDistance(y)) + total_variation(y),
+    ),
+    "exact deblurring": (
+        PRIMAL_DUAL,
+        PICTURE,
+        lambda y: ts.Problem(
+            [SquaredDistance(y) @ Blur(trained(3, 3, like=y))], [ts.Term(0.05 * L21(), Gradient())]
+        ),
+    ),
+    "filters": (BOTH, PICTURE, lambda y: SquaredDistance(y) + Box(0, 1) + filtered(y)),
+    "filters wider than the picture": (
+        BOTH,
+        (1, 2, 2, 3),
+        lambda y: SquaredDistance(y) + filtered(y, shape=(2, 7, 7)),
+    ),
+    "colour filters": (BOTH, COLOUR, lambda y: SquaredDistance(y) + filtered(y, LumaChromaFilters)),
+    "grouped filters": (
+        BOTH,
+        COLOUR,
+        lambda y: SquaredDistance(y) + 0.1 * L21() @ FilterBank(torch.randn(3, 3, 3)),
+    ),
+    "view subsets": ((ts.SPDHG,), PICTURE, lambda y: scan(y) + total_variation(y) + NonNegative()),
+}
+TABLE = [(kind, name) for name, (kinds, *_) in ITERATIONS.items() for kind in kinds]
+
+
+def stated(kind, name, dtype):
+    """Return the data, and a function that states the same problem each time."""
+    _, shape, build = ITERATIONS[name]
+    y = strided(*shape, dtype=dtype).requires_grad_()
+
+    def state():
+        torch.manual_seed(1)
+        return kind(sweep=ts.sweeps.Bernoulli(0.6) if kind is ts.SPDHG else None), build(y)
+
+    return y, state
+
+
+@pytest.mark.parametrize(("kind", "name"), TABLE)
+def test_a_solve_takes_the_steps_of_the_definition(kind, name, dtype):
+    y, state = stated(kind, name, dtype)
+
+    def solve():
+        layer, problem = state()
+        return ts.solve(problem, y, layer=layer, tol=0, max_iterations=9, generator=seeded())
+
+    results = both_ways(solve)
+    assert ["iteration" in " ".join(result.kernels) for result in results] == [True, False]
+    assert_agree(*[(r.solution, *r.dual, r.residual) for r in results], dtype)
+
+
+@pytest.mark.parametrize(("kind", "name"), TABLE)
+def test_a_network_has_the_output_and_the_gradients_of_the_definition(kind, name, dtype):
+    y, state = stated(kind, name, dtype)
+
+    def train():
+        layer, problem = state()
+        net = ts.Unrolled(layer, 3)
+        x = net(problem, y, seeded())
+        leaves = [t for t in problem.buffers() if t.requires_grad and t.is_leaf]
+        inputs = [y, *leaves, *net.parameters()]
+        return x, *torch.autograd.grad(x.sin().sum(), inputs, materialize_grads=True)
+
+    assert_agree(*both_ways(train), dtype)
+
+
+@pytest.mark.parametrize(
+    "name", ["huber", "in a box", "impulsive noise", "filters", "colour filters"]
+)
+def test_so_are_its_second_derivatives(name):
+    for kind in ITERATIONS[name][0]:
+        y, state = stated(kind, name, torch.float64)
+
+        def curvature(y=y, state=state, kind=kind):
+            steps = {"step_size": 0.002} | ({"dual_step_size": 0.5} if kind is ts.CondatVu else {})
+            x = ts.Unrolled(kind(**steps), 3)(state()[1], y)
+            (slope,) = torch.autograd.grad(x.sin().sum(), y, create_graph=True)
+            return torch.autograd.grad(slope.square().sum(), y)
+
+        assert_agree(*both_ways(curvature), torch.float64)
+
+
+def angles(*shape):
+    found = 7 * torch.rand(*shape, dtype=torch.float64)
+    found[..., :3] = torch.tensor([0, math.pi / 2, math.pi / 4], dtype=torch.float64)
+    return found
+
+
+FAR = {"source_distance": 60.0, "detector_distance": 25.0}
+BEAMS = {
+    **{
+        f"parallel, {size}, spacing {spacing}": lambda size=size, spacing=spacing: Radon(
+            size, angles(9), detector_spacing=spacing
+        )
+        for size in ((1, 1), (2, 3), (37, 21), (16, 48))
+        for spacing in (1.0, 0.4, 1.3, 2.9)
+    },
+    "parallel, off centre": lambda: Radon(
+        33, angles(2, 5), detectors=20, center=3 + 9 * torch.rand(2, 5)
+    ),
+    "fan": lambda: FanBeam((37, 21), angles(9), **FAR),
+    "fan by sample": lambda: FanBeam(3, angles(2, 5), **FAR, detectors=1, center=0.3),
+    **{
+        f"cone, spacing {spacing}": lambda spacing=spacing: ConeBeam(
+            (19, 7, 10), angles(2, 4), **FAR, detector_spacing=spacing
+        )
+        for spacing in (0.5, 1.4, 4.0)
+    },
+    "cone of one slice": lambda: ConeBeam((1, 5, 4), angles(5), **FAR, detectors=(3, 7)),
+    "cone with one row": lambda: ConeBeam((4, 5, 4), angles(5), **FAR, detectors=(1, 7)),
+}
+
+
+@pytest.mark.parametrize("name", BEAMS)
+def test_a_projector_is_the_definition(name, dtype):
+    A = BEAMS[name]()
+    x = strided(2, 2, *A.scanner().image, dtype=dtype)
+    y = strided(*A(x).shape, dtype=dtype)
+    assert A.bind(x).kernel_name
+    assert_agree(*both_ways(lambda: (A(x), A.adjoint(y), A.filtered_backprojection(y))), dtype)

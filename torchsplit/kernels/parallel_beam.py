@@ -1,0 +1,100 @@
+"""Projection along parallel rays by Joseph's method, and its adjoint.
+
+Images are `(B, C, H, W)` and sinograms `(B, C, views, detectors)`. Each row of `views`,
+`(B or 1, views, 3)`, has the cosine and the sine of an angle, and the detector position of the axis.
+"""
+
+import numpy as np
+
+from torchsplit.kernels.jit import Array, helper, kernel
+from torchsplit.kernels.resampling import resample
+from torchsplit.kernels.stencils import clear
+from torchsplit.kernels.team import Team, share, threaded
+
+_TILE = 16
+
+
+@helper
+def project_view(out: Array, image: Array, turned: Array, view: Array, spacing: float) -> None:
+    """Add one view of an image to `out`. `turned` is the image's transpose."""
+    cos, sin, centre = view[0], view[1], view[2]
+    # A ray crosses every row if it is steep, and otherwise every column.
+    lines, along, across = (image, cos, -sin) if abs(cos) >= abs(sin) else (turned, -sin, cos)
+    count, length = lines.shape
+    for i in range(count):
+        start = (length - 1) / 2 - (centre * spacing + (i - (count - 1) / 2) * across) / along
+        resample(out, lines[i], start, spacing / along, 1.0, 1 / abs(along))
+
+
+@helper
+def back_project_line(
+    out: Array, sinogram: Array, views: Array, spacing: float, height: float, interpolate: bool
+) -> None:
+    """Add all views to the line of pixels that is `height` above the centre."""
+    for k in range(len(views)):
+        cos, sin, centre = views[k, 0], views[k, 1], views[k, 2]
+        start = centre + (height * sin - (len(out) - 1) / 2 * cos) / spacing
+        footprint = max(abs(cos), abs(sin))
+        width, gain = (1.0, 1.0) if interpolate else (footprint / spacing, 1 / footprint)
+        resample(out, sinogram[k], start, cos / spacing, width, gain)
+
+
+@threaded
+def turn(part: int, parts: int, images: Array, turned: Array) -> None:
+    """Transpose the last two axes."""
+    B, C, height, width = images.shape
+    bands = -(-width // _TILE)
+    for index in share(B * C * bands, part, parts):
+        b, c, left = index // (C * bands), index // bands % C, index % bands * _TILE
+        source, target = images[b, c], turned[b, c]
+        for top in range(0, height, _TILE):
+            for j in range(left, min(left + _TILE, width)):
+                for i in range(top, min(top + _TILE, height)):
+                    target[np.uintp(j), np.uintp(i)] = source[np.uintp(i), np.uintp(j)]
+
+
+@threaded
+def _project(
+    part: int, parts: int, views: Array, spacing: float, images: Array, turned: Array, out: Array
+) -> None:
+    B, C, count, _ = out.shape
+    for index in share(B * C * count, part, parts):
+        b, c, k = index // (C * count), index // count % C, index % count
+        clear(out[b, c, k : k + 1])
+        view = views[min(b, len(views) - 1), k]
+        project_view(out[b, c, k], images[b, c], turned[b, c], view, spacing)
+
+
+@kernel
+def project(
+    team: Team, views: Array, spacing: float, images: Array, turned: Array, out: Array
+) -> None:
+    """Set `out` to the sinograms. `turned` is space for the transposed images."""
+    turn(team, (images, turned))
+    _project(team, (views, spacing, images, turned, out))
+
+
+@threaded
+def _back_project(
+    part: int,
+    parts: int,
+    views: Array,
+    spacing: float,
+    sinograms: Array,
+    out: Array,
+    interpolate: bool,
+) -> None:
+    B, C, height, _ = out.shape
+    for index in share(B * C * height, part, parts):
+        b, c, i = index // (C * height), index // height % C, index % height
+        clear(out[b, c, i : i + 1])
+        own, above = views[min(b, len(views) - 1)], (height - 1) / 2 - i
+        back_project_line(out[b, c, i], sinograms[b, c], own, spacing, above, interpolate)
+
+
+@kernel
+def back_project(
+    team: Team, views: Array, spacing: float, sinograms: Array, out: Array, interpolate: bool
+) -> None:
+    """Set `out` to the adjoint, or to the sum of the views if they are to be `interpolate`d."""
+    _back_project(team, (views, spacing, sinograms, out, interpolate))
