@@ -4,6 +4,8 @@ import functools
 import math
 from dataclasses import dataclass
 
+import numpy as np
+import scipy.sparse
 import skimage.data
 import torch
 from torch import Tensor
@@ -15,7 +17,7 @@ from torchsplit.imaging.files.photographs import photograph
 from torchsplit.imaging.tasks.kernels import shake_kernel
 from torchsplit.linops import Blur, Gradient, Identity, LinearOperator, Matrix, Radon
 
-SUBSETS, CHUNKS = 30, 200
+SUBSETS = 30
 
 
 def seeded(seed: int = 0) -> torch.Generator:
@@ -41,8 +43,7 @@ class Case:
     def problem(self, *, blocks: bool = False, scale: float = 1.0) -> Function | ts.Problem:
         fit, weight = SquaredDistance(scale * self.y), scale * self.weight
         if isinstance(self.operator, Matrix):
-            lasso = fit @ self.operator + weight * L1()
-            return lasso.partition(ts.Chunks(CHUNKS)) if blocks else lasso
+            return fit @ self.operator + weight * L1()
         tv = weight * L21() @ Gradient()
         if isinstance(self.operator, Radon):
             term = fit @ self.operator
@@ -77,7 +78,7 @@ class Case:
 
         def run(n: int) -> Tensor:
             problem, x0 = self.problem(blocks=blocks, scale=scale), scale * self.x0
-            settings = {"compile": False, "progress": False, "generator": seeded(seed)} | options
+            settings = {"progress": False, "generator": seeded(seed)} | options
             return ts.solve(problem, x0, tol=0, max_iterations=n, **settings).solution / scale
 
         return Method(run)
@@ -123,12 +124,24 @@ def lasso(device: torch.device) -> Case:
     generator = seeded()
     own, common = (torch.randn(2000, n, generator=generator) for n in (8000, 1))
     matrix = ((0.7**0.5 * own + 0.3**0.5 * common) / 2000**0.5).to(device)
-    truth = torch.randn(1, 8000, generator=generator) * (
-        torch.rand(8000, generator=generator) < 0.01
-    )
-    y = truth.to(device) @ matrix.T
+    return _lasso("Lasso, dense, 2000 × 8000", Matrix(matrix), 8000, device, generator)
+
+
+@functools.cache
+def sparse_lasso(device: torch.device) -> Case:
+    """Counts of words in documents: a few columns are long, and most are short."""
+    rng, (m, n), entries = np.random.default_rng(0), (20_000, 50_000), 1_500_000
+    frequency = 1 / (np.arange(n) + 50)
+    places = rng.integers(m, size=entries), rng.choice(n, entries, p=frequency / frequency.sum())
+    counts = scipy.sparse.csr_array((np.ones(entries, np.float32), places), (m, n))
+    matrix = Matrix(counts.multiply(1 / np.sqrt(counts.sum(0) + 1)).astype(np.float32)).to(device)
+    return _lasso("Lasso, sparse, 20,000 × 50,000", matrix, n, device, seeded())
+
+
+def _lasso(title: str, A: Matrix, n: int, device: torch.device, generator: torch.Generator) -> Case:
+    truth = torch.randn(1, n, generator=generator) * (torch.rand(n, generator=generator) < 0.01)
+    y = A(truth.to(device))
     y = y + 0.01 * noise(y, 1)
-    weight = 0.05 * float((y @ matrix).abs().max())
     return Case(
-        "Lasso, 2000 × 8000", y, Matrix(matrix), weight, 0 * truth.to(device), 1e-3, 600 * CHUNKS
+        title, y, A, 0.05 * float(A.adjoint(y).abs().max()), 0 * truth.to(device), 1e-4, 600
     )

@@ -73,7 +73,9 @@ def test_every_public_name_and_signature_is_on_record():
 def test_every_call_on_record_still_works():
     current = {line.partition("(")[0]: line for line in public_interface()}
     for line in recorded_interface():
-        (old, old_keywords), (new, keywords) = map(parameters_of, (line, current[line.partition("(")[0]]))
+        (old, old_keywords), (new, keywords) = map(
+            parameters_of, (line, current[line.partition("(")[0]])
+        )
         assert new[: len(old)] == old, line
         assert set(old_keywords) <= set(keywords), line
         assert all("=" in added for added in {*new[len(old) :], *keywords} - {*old_keywords}), line

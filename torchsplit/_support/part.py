@@ -95,7 +95,11 @@ class Part(nn.Module):
         if isinstance(value, (int, float)):
             value = torch.tensor(value, dtype=torch.float64, device="cpu")
         elif not isinstance(value, Tensor):
-            value = torch.from_numpy(np.array(value))
+            array = np.array(value)
+            wide = array.dtype.kind == "u" and array.itemsize > 1  # Torch hardly computes in these.
+            value = torch.from_numpy(
+                array.astype(np.int64 if wide else array.dtype.newbyteorder("="), copy=False)
+            )
         if value.is_complex():
             # As real pairs they survive `.to(torch.float32)`, and every DDP backend takes them.
             self._complex += (name,)

@@ -38,6 +38,8 @@ class Function(Part):
     coupled_axes: tuple[int, ...] | None = None
     #: Whether `as_distance` applies.
     distance: bool = False
+    #: Whether it is known to be nowhere negative.
+    nonnegative: bool = False
     #: Whether `center` is data, and not merely the origin.
     has_center: bool = False
 

@@ -23,6 +23,10 @@ class Derived(Function):
         self.convex, self.smooth = function.convex, function.smooth
         self.indicator, self.coupled_axes = function.indicator, function.coupled_axes
 
+    @property
+    def nonnegative(self) -> bool:  # type: ignore[override]
+        return self.function.nonnegative and not isinstance(self, Conjugate)
+
     def forward(self, x: Tensor) -> Tensor:
         return total(self.parts(x))
 

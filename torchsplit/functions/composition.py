@@ -1,7 +1,9 @@
 """A function composed with a linear operator."""
 
+import torch
 from torch import Tensor
 
+from torchsplit._support.modes import tracing
 from torchsplit._support.part import TensorLike
 from torchsplit._support.tensors import Scalar, align, cast, norm, ratio, shaped
 from torchsplit.functions.base import Function
@@ -9,6 +11,7 @@ from torchsplit.functions.least_squares import LeastSquares
 from torchsplit.linops.algebra import on_domain
 from torchsplit.linops.base import LinearOperator
 from torchsplit.linops.coupling import Coupling
+from torchsplit.linops.normal_equations import Solve
 
 
 class Composition(Function):
@@ -16,6 +19,7 @@ class Composition(Function):
 
     function: Function
     operator: LinearOperator
+    _last: tuple[Scalar, Solve] | None = None
 
     def __init__(self, function: Function, operator: LinearOperator, piece: bool = False) -> None:
         super().__init__()
@@ -24,6 +28,10 @@ class Composition(Function):
         self.indicator = function.indicator and operator.orthonormal_rows
         self.has_center = function.has_center
         self._least_squares: LeastSquares | None = None
+
+    @property
+    def nonnegative(self) -> bool:  # type: ignore[override]
+        return self.function.nonnegative
 
     def _adjoint(self, v: Tensor, x: Tensor) -> Tensor:
         back = self.operator.adjoint(v)
@@ -44,7 +52,14 @@ class Composition(Function):
         )
 
     def prox(self, x: Tensor, gamma: Scalar) -> Tensor:
-        gamma = cast(gamma, x).reshape(-1)
+        if (
+            not tracing()
+            and self._last is not None
+            and self._last[0] is gamma
+            and not torch.is_grad_enabled()
+        ):
+            return self._last[1]([x], None, 0.0)[0]
+        given, gamma = gamma, cast(gamma, x).reshape(-1)
         if self._least_squares is None and self.operator.orthonormal_rows:
             u = self.operator(x)
             # On real inputs, a complex operator no longer has orthonormal rows.
@@ -56,7 +71,10 @@ class Composition(Function):
                 "(on complex inputs, if L is complex). Leave it as a term of the problem."
             )
         fit = self._least_squares or self._fit(x)
-        return fit.prox(gamma.expand(len(x))[None])([x], None, 0.0)[0]
+        prox = fit.prox(gamma.expand(len(x))[None])
+        if self._least_squares is not None and not torch.is_grad_enabled() and not tracing():
+            self._last = given, prox  # A run passes the very same step until it changes.
+        return prox([x], None, 0.0)[0]
 
     def _fit(self, x: Tensor) -> LeastSquares:
         operator, u = self._on_space(x)

@@ -38,6 +38,7 @@ class Smooth(Function):
         self.known = known is not None
         self.convex = False if not convex else None if known is None else known.convex
         self.fusable = known is not None and known.fusable
+        self.nonnegative = known is not None and known.nonnegative
         self.has_center = known is not None and known.has_center
         if lipschitz is not None:
             self.assumption = "the gradient of Smooth has the stated Lipschitz constant"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsplit._support.tensors import align, root, sample_size
+from torchsplit._support.tensors import align, root, sample_size, tiny
 from torchsplit.functions.base import Function
 from torchsplit.linops.coupling import Coupling, Row
 from torchsplit.linops.normal_equations import NormalEquations, Solve
@@ -37,11 +37,14 @@ class LeastSquares:
 
     def prox(self, gamma: Tensor) -> Solve:
         """Return the proximity operator for the steps `gamma`, of shape `(blocks, B)`."""
-        rate = 1 / gamma.clamp(min=1e-12)
+        rate = 1 / gamma.clamp(min=tiny(gamma) ** 0.5)
         solve = self.equations.factor(rate, self._weights)
 
         def prox(x: Sequence[Tensor], guess: Sequence[Tensor] | None, tol: float) -> list[Tensor]:
-            b = [align(rate[i], block) * block + self._pull[i] for i, block in enumerate(x)]
+            b = [
+                torch.addcmul(self._pull[i], align(rate[i], block), block)
+                for i, block in enumerate(x)
+            ]
             return solve(b, x if guess is None else guess, tol)
 
         return prox

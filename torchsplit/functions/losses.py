@@ -34,7 +34,7 @@ class Poisson(_Loss):
     the scale of `x`, and `gain` is the value of one photon.
     """
 
-    has_center = True
+    has_center = nonnegative = True
     pointwise = ("y", "background")
     batch_first = ("gain",)
 
@@ -74,6 +74,7 @@ class Poisson(_Loss):
 
 
 class _Classification(_Loss):
+    nonnegative = True
     pointwise = ("labels",)
 
     def __init__(self, labels: TensorLike) -> None:

@@ -23,6 +23,8 @@ from torchsplit.functions.projections import magnitude, map_eigenvalues, onto_ba
 class Norm(Separable):
     """A norm. All its operators follow from the projection onto the dual ball."""
 
+    nonnegative = True
+
     def dual_norm(self, v: Tensor) -> Tensor:
         return magnitude(v, self.coupled_axes)
 
@@ -130,7 +132,7 @@ class Huber(Separable):
         axis: Take `t` as the norm over these axes, for a smooth `L21`. By default `t = |x_j|`.
     """
 
-    smooth = True
+    smooth = nonnegative = True
     batch_first = ("delta",)
 
     def __init__(self, delta: TensorLike = 1.0, *, axis: int | tuple[int, ...] = ()) -> None:
@@ -170,6 +172,7 @@ class Huber(Separable):
 class ElasticNet(Separable):
     """`l1 ‖x‖₁ + l2 / 2 ‖x‖²`. Both factors are laid out like weights."""
 
+    nonnegative = True
     batch_first = ("l1", "l2")
 
     def __init__(self, l1: TensorLike = 1.0, l2: TensorLike = 1.0) -> None:

@@ -1,5 +1,7 @@
 """Functions of degree at most two."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -29,7 +31,7 @@ class SquaredDistance(Separable):
             `½ Σ mask |x − y|²`.
     """
 
-    smooth = distance = has_center = True
+    smooth = distance = has_center = nonnegative = True
     pointwise = ("y", "mask")
 
     def __init__(self, y: TensorLike, mask: TensorLike | None = None) -> None:
@@ -131,7 +133,7 @@ class Linear(Separable):
 class Zero(Separable):
     """The function that is zero everywhere."""
 
-    smooth = distance = True
+    smooth = distance = nonnegative = True
 
     def parts(self, x: Tensor) -> Tensor:
         return cast(0.0, x).expand(x.shape)
@@ -155,7 +157,7 @@ class Zero(Separable):
 class Quadratic(Function):
     """`½ xᵀ Q x + ⟨c, x⟩` on `(B, n)`, with a positive semidefinite `(n, n)` or `(B, n, n)` matrix.
 
-    Each prox solves a linear system. For a large `Q = AᵀA`, `SquaredL2() @ Matrix(A)` is faster.
+    A sparse `Q` is made dense. Each prox solves a linear system. For a large `Q = AᵀA`, `SquaredL2() @ Matrix(A)` is faster.
     """
 
     convex = smooth = True
@@ -163,10 +165,10 @@ class Quadratic(Function):
 
     def __init__(self, matrix: TensorLike, c: TensorLike = 0.0) -> None:
         super().__init__()
-        self.hold("matrix", matrix)
+        self.hold("matrix", densified(matrix))
         self.hold("c", c)
 
-    def _matrix(self, x: Tensor) -> Tensor:
+    def symmetric(self, x: Tensor) -> Tensor:
         matrix = self.held("matrix", x).to(x.dtype)
         return (matrix + matrix.mH) / 2
 
@@ -175,20 +177,26 @@ class Quadratic(Function):
 
     def prox(self, x: Tensor, gamma: Scalar) -> Tensor:
         gamma = align(gamma, x)
-        return solve_shifted(self._matrix(x), gamma, x - gamma * self.held("c", x))
+        return solve_shifted(self.symmetric(x), gamma, x - gamma * self.held("c", x))
 
     def gradient(self, x: Tensor) -> Tensor:
-        return (self._matrix(x) @ x[..., None])[..., 0] + self.held("c", x)
+        return (self.symmetric(x) @ x[..., None])[..., 0] + self.held("c", x)
 
     def lipschitz(self, x: Tensor) -> Tensor:
-        return top_eigenvalue(self._matrix(x)).reshape(-1)
+        return top_eigenvalue(self.symmetric(x)).reshape(-1)
 
     def slope(self, x: Tensor) -> Tensor:
         return norm(self.gradient(x))
 
     def check(self, x: Tensor) -> None:
         super().check(x)
-        require_monotone(self.held("matrix", x), x, "Quadratic")
+        require_monotone(self.held("matrix"), x, "Quadratic")
+
+
+def densified(matrix: Any) -> TensorLike:
+    if isinstance(matrix, Tensor):
+        return matrix if matrix.layout == torch.strided else matrix.to_dense()
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
 
 
 def solve_shifted(matrix: Tensor, gamma: Tensor, b: Tensor) -> Tensor:
@@ -198,7 +206,8 @@ def solve_shifted(matrix: Tensor, gamma: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.solve_ex(system.expand(len(b), -1, -1), b[..., None]).result[..., 0]
 
 
-def require_monotone(matrix: Tensor, x: Tensor, owner: str) -> None:
+def require_monotone(given: Tensor, x: Tensor, owner: str) -> None:
+    matrix = cast(given, x)
     if x.ndim != 2 or matrix.shape[-2:] != (x.shape[1], x.shape[1]):
         raise ValueError(
             f"The matrix of {owner} has shape {tuple(matrix.shape)}, which does not match an input "
@@ -206,7 +215,12 @@ def require_monotone(matrix: Tensor, x: Tensor, owner: str) -> None:
         )
     if readable(matrix):
         lowest = torch.linalg.eigvalsh((matrix + matrix.mH).detach() / 2).min()
-        if lowest < -100 * epsilon(x) * torch.linalg.matrix_norm(matrix.detach()).max():
+        if (
+            lowest
+            < -100
+            * max(epsilon(x), epsilon(given))
+            * torch.linalg.matrix_norm(matrix.detach()).max()
+        ):
             raise ValueError(
                 f"The symmetric part of the matrix of {owner} has the eigenvalue {lowest:.3g}, "
                 "but must be positive semidefinite. To learn it, pass B @ B.T."

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsplit._support.modes import readable
 from torchsplit._support.part import TensorLike
-from torchsplit._support.tensors import Scalar, align, dot, largest, norm, ratio, total
+from torchsplit._support.tensors import Scalar, align, dot, epsilon, largest, norm, ratio, total
 from torchsplit.functions.base import Function, Separable, indicator_of
 from torchsplit.functions.calculus import Derived
 from torchsplit.functions.projections import (
@@ -19,11 +19,13 @@ from torchsplit.functions.projections import (
     simplex_level,
 )
 
+_NO_BOUND = 1e20  # as files of linear and quadratic programs write it
+
 
 class ConvexSet(Separable):
     """Zero on a set, up to rounding, and infinite outside it."""
 
-    indicator = True
+    indicator = nonnegative = True
     coupled_axes: tuple[int, ...] | None = None
 
     def project(self, x: Tensor) -> Tensor:
@@ -62,8 +64,9 @@ class Box(ConvexSet):
 
     def conjugate_parts(self, v: Tensor) -> Tensor:
         bound = torch.where(v > 0, self.held("upper", v), self.held("lower", v))
-        unbounded = indicator_of(v.abs() * bound.isinf(), align(largest(v.abs()), v))
-        return torch.where(bound.isinf(), 0, bound) * v + unbounded
+        none = bound.abs() >= _NO_BOUND
+        unbounded = indicator_of(v.abs() * none, align(largest(v.abs()), v))
+        return torch.where(none, 0, bound) * v + unbounded
 
     def check(self, x: Tensor) -> None:
         require_real(self, x)
@@ -190,13 +193,21 @@ class AffineSet(ConvexSet):
         self.hold("b", b)
 
     def project(self, x: Tensor) -> Tensor:
+        inverse = self.held("inverse") if "inverse" in self._buffers else self._inverse(x)
+        return x - (inverse @ self._excess(x)[..., None])[..., 0]
+
+    def _excess(self, x: Tensor) -> Tensor:
+        return (self.held("matrix", x).to(x.dtype) @ x[..., None])[..., 0] - self.held("b", x)
+
+    def _inverse(self, x: Tensor) -> Tensor:
+        # With rows of one length, a short one is not taken for rounding.
         matrix = self.held("matrix", x).to(x.dtype)
-        inverse = self.held("inverse") if "inverse" in self._buffers else torch.linalg.pinv(matrix)
-        excess = matrix @ x[..., None] - self.held("b", x)[..., None]
-        return x - (inverse @ excess)[..., 0]
+        lengths = torch.linalg.vector_norm(matrix.detach(), dim=-1, keepdim=True)
+        lengths = lengths.where(lengths > 0, 1)
+        return torch.linalg.pinv(matrix / lengths) / lengths.mT
 
     def bind(self, x: Tensor) -> Function:
-        return self.replaced(inverse=torch.linalg.pinv(self.held("matrix", x).to(x.dtype)))
+        return self.replaced(inverse=self._inverse(x))
 
     def check(self, x: Tensor) -> None:
         super().check(x)
@@ -205,6 +216,21 @@ class AffineSet(ConvexSet):
             raise ValueError(
                 f"AffineSet has a matrix of shape {tuple(matrix.shape)} and b of shape "
                 f"{tuple(b.shape)}, which do not match an input of shape {tuple(x.shape)}."
+            )
+        if readable(x, matrix, b):
+            self._require_a_point(x)
+
+    @torch.no_grad()
+    def _require_a_point(self, x: Tensor) -> None:
+        bound = self.bind(x)
+        nearest = bound.prox(bound.prox(torch.zeros_like(x), 1.0), 1.0)
+        rows = torch.linalg.vector_norm(self.held("matrix", x), dim=-1)
+        size = rows * norm(nearest)[:, None] + self.held("b", x).abs()
+        empty = (self._excess(nearest).abs() > epsilon(x) ** 0.5 * size).any(1)
+        if empty.any():
+            raise ValueError(
+                f"The AffineSet is empty in samples {empty.nonzero()[:, 0].tolist()}: no x has "
+                "A x = b. For the nearest fit, use SquaredDistance(b) @ Matrix(A)."
             )
 
 

@@ -60,6 +60,7 @@ class SeparableSum(Function):
         self.adopt(**{str(j): function for j, function in enumerate(functions)})
         self.convex = all_convex(functions)
         self.smooth = all(function.smooth for function in functions)
+        self.nonnegative = all(function.nonnegative for function in functions)
         self.indicator = all(function.indicator for function in functions)
 
     def _functions(self) -> list[Function]:
@@ -82,6 +83,9 @@ class SeparableSum(Function):
     def prox(self, x: Tensor, gamma: Scalar) -> Tensor:
         gamma = align(gamma, x).reshape(-1)
         return torch.stack([g.prox(u, align(gamma, u)) for g, u in self._pairs(x)], 1)
+
+    def into_domain(self, x: Tensor) -> Tensor:
+        return torch.stack([g.into_domain(u) for g, u in self._pairs(x)], 1)
 
     def gradient(self, x: Tensor) -> Tensor:
         return torch.stack([g.gradient(u) for g, u in self._pairs(x)], 1)

@@ -162,6 +162,7 @@ class Anchored(Function):
         super().__init__()
         self.adopt(function=function, anchor=anchor)
         self.convex, self.coupled_axes = function.convex, function.coupled_axes
+        self.nonnegative = function.nonnegative
         self.has_center = anchor.has_center
 
     def minimiser(self, s: Tensor) -> Tensor:
@@ -182,6 +183,9 @@ class Anchored(Function):
 
     def as_distance(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.anchor.as_distance(x)
+
+    def into_domain(self, x: Tensor) -> Tensor:
+        return self.function.into_domain(x)
 
     def center(self, x: Tensor) -> Tensor:
         return self.anchor.center(x)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsplit._support.fusion import fused
+from torchsplit._support.tensors import align
 from torchsplit.errors import Minibatch
 from torchsplit.functions.base import Function
 from torchsplit.layers.base import Layer
@@ -19,6 +20,9 @@ from torchsplit.runs.run import Run
 from torchsplit.runs.variables import Variables
 from torchsplit.steps import PerBlock, Steps
 from torchsplit.sweeps.base import Active
+
+#: Of the longest step that converges.
+DEFAULT_SHARE = 0.9
 
 
 @dataclass
@@ -89,7 +93,7 @@ class ForwardBackward(Layer[Iterates]):
         end = forward_ceiling(run, self.step_size, whole, h.block_lipschitz)
         return Steps(
             self.relaxed(run, 0.97),
-            PerBlock(self.step_size.within(end, 0.9), run.blocks),
+            PerBlock(self.step_size.within(end, DEFAULT_SHARE), run.blocks),
             limits=[*self.step_size.limits(end), *self.relaxation_limits(run)],
         )
 
@@ -101,9 +105,12 @@ class ForwardBackward(Layer[Iterates]):
         gamma, lam = run.steps.size, run.steps.relaxation
         batch = self._minibatch(run)
         gradient = h.partials(z.u, active) if batch is None else h.sampled_gradient(z.x, batch)
+        # A few terms, scaled up to stand for all, can be far stiffer than their sum.
+        damping = None if batch is None else h.damping(batch)
         for i in active:
             f_i, gradient_i = run.inexact("a", i, f[i]), run.perturbed("c", i, gradient[i])
-            z.x[i], change = _update(f_i, z.x[i], gradient_i, gamma[i], lam[i])
+            step = gamma[i] if damping is None else gamma[i] * align(damping, gamma[i])
+            z.x[i], change = _update(f_i, z.x[i], gradient_i, step, lam[i])
             if batch is None:
                 h.L.push(i, change, z.u)
 

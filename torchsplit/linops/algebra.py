@@ -68,6 +68,10 @@ class Multiple(_Wrapper):
             return None
         return Spectrum(inner.basis, squares(align(self.held("factor"), x)) * inner.values)
 
+    def entrywise(self, power: int, x: Tensor) -> LinearOperator | None:
+        inner = self.operator.entrywise(power, x)
+        return inner and Multiple(self.held("factor", x).abs() ** power, inner)
+
 
 class RealDomain(_Wrapper):
     """A complex operator on real inputs, where its adjoint is the real part of the usual one."""
@@ -168,6 +172,12 @@ class Product(LinearOperator):
     def reach(self) -> int | None:
         outer, inner = self.outer.reach(), self.inner.reach()
         return None if outer is None or inner is None else outer + inner
+
+    def entrywise(self, power: int, x: Tensor) -> LinearOperator | None:
+        """Leave out any cancellation between the two."""
+        inner = self.inner.entrywise(power, x)
+        outer = inner and self.outer.entrywise(power, self._middle(x))
+        return outer and inner and Product(outer, inner)
 
     def pieces(self, n: int) -> Pieces | None:
         pieces = self.outer.pieces(n)

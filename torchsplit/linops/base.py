@@ -70,6 +70,10 @@ class LinearOperator(Part):
             return None
         return torch.stack([self(e.expand(x.shape)).reshape(len(x), -1) for e in basis], -1)
 
+    def entrywise(self, power: int, x: Tensor) -> "LinearOperator | None":
+        """Return the operator whose entries are `|A_ij| ** power`, if those are at hand."""
+        return None
+
     def bind(self, x: Tensor) -> "LinearOperator":
         """Return the operator prepared for many calls on inputs like `x`. `self` is unchanged."""
         return self
@@ -144,6 +148,9 @@ class Identity(LinearOperator):
     def spectrum(self, x: Tensor) -> Spectrum:
         return scalar_spectrum(x)
 
+    def entrywise(self, power: int, x: Tensor) -> LinearOperator:
+        return self
+
     def reach(self) -> int:
         return 0
 
@@ -166,3 +173,6 @@ class Embedding(LinearOperator):
 
     def spectrum(self, x: Tensor) -> Spectrum:
         return scalar_spectrum(x)
+
+    def entrywise(self, power: int, x: Tensor) -> LinearOperator:
+        return self

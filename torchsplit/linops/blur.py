@@ -97,7 +97,9 @@ class Blur(LinearOperator):
         return self.replaced(**{name: select.samples(self.held(name)) for name in by_sample})
 
     def reach(self) -> int | None:
-        return None if self.boundary == "valid" else max(self.held("kernel").shape[-2:]) // 2
+        # The adjoint of a reflection folds an edge onto the pixel beyond the kernel's radius too.
+        radius = max(self.held("kernel").shape[-2:]) // 2 + (self.boundary == "reflect")
+        return None if self.boundary == "valid" else radius
 
     def _extended(self, x: Tensor) -> Tensor:
         """Return the space in which the convolution is circular."""

@@ -45,6 +45,15 @@ class _Correction(torch.autograd.Function):
 
 
 def _iterate(apply: Map, b: Tensor, t: Tensor, tol: float) -> Tensor:
+    # At unit size, the energies of a very small or large right-hand side neither vanish nor overflow.
+    size = torch.maximum(
+        b.detach().abs().amax(1, keepdim=True), epsilon(b) * t.detach().abs().amax(1, keepdim=True)
+    )
+    size = torch.where(size > 0, size, 1)
+    return size * _iterate_at_unit_size(apply, b / size, t / size, tol)
+
+
+def _iterate_at_unit_size(apply: Map, b: Tensor, t: Tensor, tol: float) -> Tensor:
     watched = readable(b) and not transformed()
     stride = 1 if b.device.type == "cpu" else DEVICE_STRIDE
     direction = residual = b - apply(t)

@@ -1,6 +1,7 @@
 """The matrix of operators `L_ki` that couples a problem's blocks to its terms."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -20,6 +21,9 @@ from torchsplit.linops.base import LinearOperator
 from torchsplit.linops.eigenvalues import top_eigenvalue
 from torchsplit.linops.lanczos import SAFETY, largest_eigenvalue
 from torchsplit.linops.spectrum import Spectrum, shared_basis
+
+if TYPE_CHECKING:
+    import scipy.sparse
 
 Row = dict[int, LinearOperator]
 
@@ -114,6 +118,10 @@ class Coupling:
             self._norms[k, i] = bound.square().expand(x.shape[0])
         return self._norms[k, i]
 
+    def know_bound(self, k: int, i: int, squared: Tensor) -> None:
+        """Take the caller's bound on `‖L_ki‖²`, in place of one that would cost many passes."""
+        self._norms[k, i] = squared.expand(len(self.domain[i]))
+
     def squared_rows(self) -> Tensor:
         """Bound `‖Σ_i L_ki L_ki*‖`, as `(terms, B)`."""
         if self._row_norms is None:
@@ -189,6 +197,20 @@ class Coupling:
                 grid[-1].append(block.to(x.dtype))
         batch = max(len(block) for row_ in grid for block in row_)
         return torch.cat([torch.cat([b.expand(batch, -1, -1) for b in r], 2) for r in grid], 1)
+
+    def sparse(self) -> "scipy.sparse.sparray":
+        """Return all of `L`, whose operators are sparse matrices and identities, on vectors."""
+        import scipy.sparse
+
+        def block(A: Any, x: Tensor, y: Tensor) -> Any:
+            if A is None:
+                return scipy.sparse.csr_array((y.shape[1], x.shape[1]))
+            return A.to_scipy(x) if hasattr(A, "to_scipy") else scipy.sparse.eye_array(x.shape[1])
+
+        pairs = zip(self.rows, self.range, strict=True)
+        grid = [[block(row.get(i), x, y) for i, x in enumerate(self.domain)] for row, y in pairs]
+        none = [scipy.sparse.csr_array((0, x.shape[1])) for x in self.domain]
+        return scipy.sparse.block_array([none, *grid], format="csr")
 
     @staticmethod
     def per_entry(values: Tensor, spaces: Sequence[Tensor]) -> Tensor:

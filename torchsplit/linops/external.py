@@ -1,6 +1,7 @@
 """Operators made from callables, and from the operators of other libraries."""
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,8 +12,9 @@ from torch import Tensor
 from torchsplit._support.modes import on_host, readable, tracing, transformed
 from torchsplit._support.tensors import cast, norm
 from torchsplit.linops.base import LinearOperator
-from torchsplit.linops.gate import gated
+from torchsplit.linops.gate import as_tensor, gated, promoted
 from torchsplit.linops.opaque import apply_linear
+from torchsplit.linops.probing import flaw
 
 
 class FromCallable(LinearOperator):
@@ -24,6 +26,7 @@ class FromCallable(LinearOperator):
     """
 
     assumption = "the function of FromCallable is linear"
+    _takes_complex: bool | None = None
 
     def __init__(self, function: Callable[[Tensor], Tensor], input_shape: Sequence[int]) -> None:
         super().__init__()
@@ -34,6 +37,11 @@ class FromCallable(LinearOperator):
         self.function, self.input_shape = function, tuple(input_shape)
 
     def forward(self, x: Tensor) -> Tensor:
+        x = (
+            x
+            if isinstance(x, Tensor) and (x.is_floating_point() or x.is_complex())
+            else promoted(as_tensor(x, "FromCallable"))
+        )
         if x.shape[1:] != self.input_shape:
             raise ValueError(
                 f"The samples have shape {tuple(x.shape[1:])}, but input_shape={self.input_shape}."
@@ -52,7 +60,21 @@ class FromCallable(LinearOperator):
                     )
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return pull_back(self.function, y.new_zeros(len(y), *self.input_shape), y)
+        y = promoted(as_tensor(y, "FromCallable")) if not isinstance(y, Tensor) else y
+        x = y.new_zeros(len(y), *self.input_shape)
+        if self._takes_complex is not None:
+            return pull_back(self.function, x.real + 0j if self._takes_complex else x.real, y)
+        try:
+            return pull_back(self.function, x, y)
+        except RuntimeError:
+            if not y.is_complex():
+                raise
+            return pull_back(self.function, x.real, y)  # such as a real FFT
+
+    def bind(self, x: Tensor) -> LinearOperator:
+        bound = self.replaced()
+        bound._takes_complex = x.is_complex()
+        return bound
 
 
 def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor) -> Tensor:
@@ -86,7 +108,20 @@ def wrap(operator: Any) -> LinearOperator:
     )
 
 
-class _Physics(LinearOperator):
+class _Wrapped(LinearOperator):
+    """Another library's operator, which is tested on each new kind of input."""
+
+    def check(self, x: Tensor) -> None:
+        tested, kind = self.__dict__.setdefault("_tested", set()), (x.shape, x.dtype)
+        if readable(x) and not transformed() and kind not in tested:
+            tested.add(kind)
+            if reason := flaw(self, x):
+                warnings.warn(
+                    f"The wrapped operator {reason}, so no solver is right with it.", stacklevel=1
+                )
+
+
+class _Physics(_Wrapped):
     assumption = "the wrapped physics is linear, and its adjoint exact"
 
     def __init__(self, physics: Any) -> None:
@@ -101,7 +136,7 @@ class _Physics(LinearOperator):
 
 
 @gated
-class _NumPyOperator(LinearOperator):
+class _NumPyOperator(_Wrapped):
     assumption = "the adjoint of the wrapped operator is exact"
     shared = True
 

@@ -17,13 +17,17 @@ SAFETY = 1.02
 
 def largest_eigenvalue(gram: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
     """Estimate the norm of a positive semidefinite map from above, for each sample."""
-    start = _start(like)
     with torch.no_grad():
-        coefficients = [(alpha, beta) for _, alpha, beta in _lanczos(gram, start)]
-        alpha, beta = (torch.stack(column, 1) for column in zip(*coefficients, strict=True))
-        coupled = beta[:, :-1].diag_embed(-1)
-        tridiagonal = alpha.diag_embed() + coupled + coupled.mT
-        value = top_eigenvalue(tridiagonal)
+        # The first start, by which stored steps have their meaning, nearly misses some entries.
+        starts = _start(like, 0.0), _start(like, 0.5)
+        matrices = [_tridiagonal(gram, start) for start in starts]
+        first, second = (top_eigenvalue(matrix) for matrix in matrices)
+        missed = second > first * (1 + SAFETY) / 2
+        value, tridiagonal = (
+            torch.where(missed, second, first),
+            torch.where(missed[:, None, None], *matrices[::-1]),
+        )
+        start = torch.where(missed.reshape(-1, *[1] * (like.ndim - 1)), *starts[::-1])
     if not (torch.is_grad_enabled() and gram(start).requires_grad):
         return SAFETY * value
     # An eigenvalue has the gradient of the Rayleigh quotient at its eigenvector. A second pass
@@ -34,6 +38,13 @@ def largest_eigenvalue(gram: Callable[[Tensor], Tensor], like: Tensor) -> Tensor
             top = top + align(weights[:, j], q) * q
     quotient = ratio(dot(top, gram(top)), dot(top, top))
     return SAFETY * (value + (quotient - quotient.detach()))
+
+
+def _tridiagonal(gram: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
+    coefficients = [(alpha, beta) for _, alpha, beta in _lanczos(gram, start)]
+    alpha, beta = (torch.stack(column, 1) for column in zip(*coefficients, strict=True))
+    coupled = beta[:, :-1].diag_embed(-1)
+    return alpha.diag_embed() + coupled + coupled.mT
 
 
 def _lanczos(
@@ -51,9 +62,10 @@ def _lanczos(
         carried, q = align(beta, q) * q, w * align(ratio(torch.ones_like(beta), beta), q)
 
 
-def _start(like: Tensor) -> Tensor:
+def _start(like: Tensor, least: float) -> Tensor:
     # A chirp has energy at every frequency, and unlike noise it needs no generator.
     k = torch.arange(1, sample_size(like) + 1, device=like.device)
     phase = ((k * k % 1_000_003) * 618_034 % 1_000_003).to(real_dtype(like)) / 1_000_003
-    start = (phase - 0.4).reshape(1, *like.shape[1:]).expand(like.shape).to(like.dtype)
+    phase = phase - 0.4 + torch.where(phase < 0.4, -least, least)
+    start = phase.reshape(1, *like.shape[1:]).expand(like.shape).to(like.dtype)
     return start / align(norm(start), start)

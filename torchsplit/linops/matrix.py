@@ -2,19 +2,20 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsplit._support.modes import readable, transformed
 from torchsplit._support.part import Slice, TensorLike
-from torchsplit._support.tensors import epsilon, root
+from torchsplit._support.tensors import cast, epsilon, root, shaped, squares
 from torchsplit.linops.base import LinearOperator, Pieces, even_slices
 from torchsplit.linops.compressed import CompressedPair
 from torchsplit.linops.eigenvalues import top_eigenvalue
 from torchsplit.linops.gate import gated
 
 # Above this size the eigenvalues of the Gram matrix cost more than the Lanczos estimate.
-_MAX_EXACT_SIZE = 1024
+MAX_EXACT_SIZE = 1024
 
 
 @gated
@@ -29,7 +30,7 @@ class Matrix(LinearOperator):
     def __new__(cls, matrix: Any = None, *args: Any, **kwargs: Any) -> "Matrix":
         sparse = matrix.layout != torch.strided if isinstance(matrix, Tensor) else False
         if cls is Matrix and (sparse or hasattr(matrix, "tocoo")):
-            return object.__new__(_SparseMatrix)
+            return object.__new__(SparseMatrix)
         return object.__new__(cls)
 
     def __init__(self, matrix: TensorLike) -> None:
@@ -46,12 +47,30 @@ class Matrix(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._multiply(y, self.held("matrix", y).conj())
 
+    def range_of(self, x: Tensor) -> Tensor:
+        """Return a stand-in for the image of vectors like `x`."""
+        matrix = self.held("matrix")
+        if x.shape[-1] != matrix.shape[-1] or not (self.shared or len(matrix) in (1, len(x))):
+            raise _mismatch(matrix.shape, x)
+        return shaped(cast(matrix[..., :0], x), (len(x), matrix.shape[-2]))
+
+    def entrywise(self, power: int, x: Tensor) -> LinearOperator | None:
+        matrix = self.held("matrix", x).detach()
+        return Matrix(matrix.abs() if power == 1 else squares(matrix))
+
+    def in_units(self, rows: Tensor, columns: Tensor) -> LinearOperator:
+        """Multiply the rows and the columns by `(1 or B, 1 or length)`."""
+        matrix = rows[..., None] * self.held("matrix", rows) * columns[:, None]
+        return Matrix(matrix[0] if len(matrix) == 1 else matrix)
+
     def _multiply(self, x: Tensor, matrix: Tensor) -> Tensor:
         if x.shape[-1] != matrix.shape[-2] or not (self.shared or len(matrix) in (1, len(x))):
             raise _mismatch(self.held("matrix").shape, x)
         if x.dtype != matrix.dtype:
             x, matrix = x + 0j, matrix + 0j
-        return x @ matrix if self.shared else (x[:, None] @ matrix)[:, 0]
+        if self.shared:
+            return x @ matrix
+        return (x.reshape(len(x), -1, x.shape[-1]) @ matrix).reshape(*x.shape[:-1], -1)
 
     def check(self, x: Tensor) -> None:
         """Skip the pass over the matrix: any NaN in it shows in its first product."""
@@ -59,7 +78,7 @@ class Matrix(LinearOperator):
     def norm_bound(self, x: Tensor) -> Tensor | None:
         matrix = self.held("matrix", x)
         m, n = matrix.shape[-2:]
-        if min(m, n) > _MAX_EXACT_SIZE:
+        if min(m, n) > MAX_EXACT_SIZE:
             return None
         gram = matrix @ matrix.mH if m < n else matrix.mH @ matrix
         largest = top_eigenvalue(gram).reshape(-1)
@@ -95,22 +114,23 @@ def _mismatch(shape: tuple[int, ...], x: Tensor) -> ValueError:
 
 
 @gated
-class _SparseMatrix(Matrix):
+class SparseMatrix(Matrix):
     """Holds coordinates and values, and multiplies in CSR form once it is bound."""
 
     def __init__(self, matrix: Any) -> None:
         LinearOperator.__init__(self)
-        if not isinstance(matrix, Tensor):
-            coo = matrix.tocoo()
-            index = torch.stack([torch.from_numpy(coo.row), torch.from_numpy(coo.col)])
-            matrix = torch.sparse_coo_tensor(
-                index, coo.data, coo.shape, device="cpu", check_invariants=True
-            )
         if matrix.ndim != 2:
             raise ValueError(f"A sparse matrix must have shape (m, n), not {tuple(matrix.shape)}.")
-        matrix = matrix.to_sparse_coo().coalesce()
-        self.hold("index", matrix.indices())
-        self.hold("values", matrix.values())
+        if isinstance(matrix, Tensor):
+            coo = matrix.to_sparse_coo().coalesce()
+            index, values = coo.indices(), coo.values()
+        else:
+            csr = matrix.tocsr(copy=True)
+            csr.sum_duplicates()
+            coo = csr.tocoo(copy=False)
+            index, values = torch.from_numpy(np.stack([coo.row, coo.col], dtype=np.int64)), coo.data
+        self.hold("index", index)
+        self.hold("values", values)
         self.shape, self.shared, self.fusable = tuple(matrix.shape), True, False
         self._pair: CompressedPair | None = None
 
@@ -120,6 +140,8 @@ class _SparseMatrix(Matrix):
         return self._pair.forward(x) if self._pair else self._scatter(x, self.held("values", x), 0)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        if y.ndim != 2 or y.shape[1] != self.shape[0]:
+            raise _mismatch(self.shape, y)
         if self._pair:
             return self._pair.adjoint(y)
         return self._scatter(y, self.held("values", y).conj(), 1)
@@ -133,13 +155,43 @@ class _SparseMatrix(Matrix):
         values = self.held("values", x)
         if values.requires_grad or transformed() or not readable(x):
             return self
+        if self._pair:
+            return self
+        bound = self.replaced()
+        bound._pair = CompressedPair(self.to_scipy(x), x.device)
+        return bound
+
+    def to_scipy(self, like: Tensor) -> Any:
+        """Return the matrix in CSR form. Its entries are held row after row."""
         import scipy.sparse
 
-        index = tuple(self.held("index").numpy(force=True))
-        bound = self.replaced()
-        matrix = scipy.sparse.coo_array((values.numpy(force=True), index), self.shape)
-        bound._pair = CompressedPair(matrix, x.device)
-        return bound
+        rows, columns = self.held("index").numpy(force=True)
+        starts = np.searchsorted(rows, np.arange(self.shape[0] + 1))
+        values = self.held("values", like).numpy(force=True)
+        narrow = np.int32 if max(len(rows), *self.shape) < 2**31 else np.int64
+        return scipy.sparse.csr_array(
+            (values, columns.astype(narrow), starts.astype(narrow)), self.shape
+        )
+
+    def range_of(self, x: Tensor) -> Tensor:
+        if x.shape[-1] != self.shape[1]:
+            raise _mismatch(self.shape, x)
+        return shaped(cast(self.held("values")[:0], x), (len(x), self.shape[0]))
+
+    def entrywise(self, power: int, x: Tensor) -> LinearOperator | None:
+        return self._with_values(self.held("values", x).detach().abs() ** power).bind(x.real)
+
+    def in_units(self, rows: Tensor, columns: Tensor) -> LinearOperator:
+        index = self.held("index").to(rows.device)
+        down, across = (
+            unit[0].expand(n) for unit, n in zip((rows, columns), self.shape, strict=True)
+        )
+        return self._with_values(self.held("values", rows) * down[index[0]] * across[index[1]])
+
+    def _with_values(self, values: Tensor) -> LinearOperator:
+        other = self.replaced(values=values)
+        other._pair = None
+        return other
 
     def norm_bound(self, x: Tensor) -> None:
         return None
@@ -162,9 +214,12 @@ class _SparseMatrix(Matrix):
         index = index[:, kept]
         index[axis] -= part.start
         block = self.replaced(index=index, values=self.held("values")[kept])
-        length = part.stop - part.start
+        block._pair, length = None, part.stop - part.start
         block.shape = (length, self.shape[1]) if axis == 0 else (self.shape[0], length)
         return block
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, nonzeros={len(self.held('values'))}"
+
+
+_SparseMatrix = SparseMatrix  # Pickles name it so.

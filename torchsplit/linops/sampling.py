@@ -3,10 +3,10 @@
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsplit._support.part import TensorLike, require_count
+from torchsplit._support.part import TensorLike, require_broadcast, require_count
 from torchsplit._support.tensors import real_dtype, squares
 from torchsplit.linops.base import LinearOperator
-from torchsplit.linops.gate import gated
+from torchsplit.linops.gate import as_tensor, gated
 from torchsplit.linops.spectrum import Spectrum, spatial_axes
 
 
@@ -22,10 +22,18 @@ class Mask(LinearOperator):
         self.shared = self.held("mask").ndim < 2 or self.held("mask").shape[0] == 1
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.held("mask", x) * x
+        return self._mask(x) * x
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.held("mask", y).conj() * y
+        return self._mask(y).conj() * y
+
+    def _mask(self, x: Tensor) -> Tensor:
+        mask = self.held("mask", x)
+        require_broadcast("`mask` of Mask", mask.shape, x.shape)
+        return mask
+
+    def entrywise(self, power: int, x: Tensor) -> LinearOperator:
+        return Mask(self.held("mask", x).abs() ** power)
 
     def spectrum(self, x: Tensor) -> Spectrum:
         values = squares(self.held("mask", x))
@@ -50,6 +58,7 @@ class Downsample(LinearOperator):
         self.factor = factor
 
     def forward(self, x: Tensor) -> Tensor:
+        x = as_tensor(x, "Downsample")
         axes = spatial_axes(x)
         if any(x.shape[axis] % self.factor for axis in axes):
             raise ValueError(
@@ -61,6 +70,7 @@ class Downsample(LinearOperator):
         ]
 
     def adjoint(self, y: Tensor) -> Tensor:
+        y = as_tensor(y, "Downsample")
         for axis in spatial_axes(y):
             spread = pad(y.movedim(axis, -1)[..., None], (0, self.factor - 1))
             y = spread.flatten(-2).movedim(-1, axis)

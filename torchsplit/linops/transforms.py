@@ -49,7 +49,8 @@ class Wavelet(_Orthogonal):
 
     Args:
         name: An orthogonal wavelet of PyWavelets, such as `"haar"`, `"db4"` or `"sym8"`.
-        levels: The number of scales. Spatial sizes must be multiples of `2 ** levels`.
+        levels: The number of scales. Where a length is odd, its last sample joins the coarse part as it
+            is, so that the transform is orthogonal at any size.
     """
 
     def __init__(self, name: str = "db4", *, levels: int = 3) -> None:
@@ -63,11 +64,6 @@ class Wavelet(_Orthogonal):
         self.hold("filters", [wavelet.rec_lo, wavelet.rec_hi])
 
     def forward(self, x: Tensor) -> Tensor:
-        if any(x.shape[axis] % 2**self.levels for axis in spatial_axes(x)):
-            raise ValueError(
-                f"{self.levels} levels need sizes that are multiples of {2**self.levels}, but the "
-                f"input has shape {tuple(x.shape)}. Pad it, or use fewer levels."
-            )
         for level in range(self.levels):
             x = self._on_coarse_part(x, level, inverse=False)
         return x
@@ -80,7 +76,7 @@ class Wavelet(_Orthogonal):
     def _on_coarse_part(self, x: Tensor, level: int, *, inverse: bool) -> Tensor:
         corner: tuple[Any, ...] = (
             ...,
-            *[slice(x.shape[axis] >> level) for axis in spatial_axes(x)],
+            *[slice(-(-x.shape[axis] >> level)) for axis in spatial_axes(x)],
         )
         part, filters = x[corner], self.held("filters", x).to(x.dtype)
         with full_precision(x):
@@ -96,6 +92,14 @@ class Wavelet(_Orthogonal):
 
 def _one_level(x: Tensor, filters: Tensor, inverse: bool) -> Tensor:
     n, taps = x.shape[-1], filters.shape[1]
+    if n == 1:
+        return x
+    if n % 2 and inverse:
+        coarse, last, fine = x.split([n // 2, 1, n // 2], -1)
+        return torch.cat([_one_level(torch.cat([coarse, fine], -1), filters, True), last], -1)
+    if n % 2:
+        coarse, fine = _one_level(x[..., :-1], filters, False).chunk(2, -1)
+        return torch.cat([coarse, x[..., -1:], fine], -1)
     starts = torch.arange(0, n, 2, device=x.device) - (taps // 2 - 1)
     windows = (starts[:, None] + torch.arange(taps, device=x.device)) % n
     if not inverse:

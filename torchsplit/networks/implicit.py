@@ -11,35 +11,45 @@ from torch import Tensor, nn
 from torchsplit._support.modes import readable, transformed
 from torchsplit._support.part import require_choice
 from torchsplit._support.precision import full_precision
-from torchsplit._support.tensors import align, norm, relative
+from torchsplit._support.tensors import (
+    align,
+    cast,
+    epsilon,
+    flatten_blocks,
+    norm,
+    sample_size,
+    unflatten_blocks,
+)
 from torchsplit.layers.base import Layer
+from torchsplit.linops.gmres import solve_near_identity
 from torchsplit.networks.capture import NOT_CAPTURED
 from torchsplit.networks.participation import with_all_parameters
-from torchsplit.problems.bound import bind
+from torchsplit.problems.bound import Bound, bind
+from torchsplit.problems.duals import as_arranged
 from torchsplit.problems.partitions import Tiles
-from torchsplit.problems.problem import Point
+from torchsplit.problems.problem import Point, as_blocks
 from torchsplit.problems.statement import AnyProblem, Statement, describe
 from torchsplit.runs.balance import initial_balance
 from torchsplit.runs.copies import twin, untrained
-from torchsplit.runs.opening import arranged, open_run
+from torchsplit.runs.opening import arranged
 from torchsplit.runs.run import Run
-from torchsplit.solving.fast.choice import with_kernels
-from torchsplit.solving.loop import DEFAULT_PASSES, Outcome, Settings, Switch, iterate
-from torchsplit.solving.optimality import feasible
+from torchsplit.solving.course import Answer, Course
+from torchsplit.solving.fast.coordinate_run import CoordinateRun
+from torchsplit.solving.loop import iterate
+from torchsplit.solving.methods import Method
 from torchsplit.solving.result import ConvergenceWarning
+from torchsplit.solving.settings import DEFAULT_PASSES, Settings, Switch
 from torchsplit.steps import Step
 
 Map = Callable[[Sequence[Tensor]], list[Tensor]]
-
-_CHECK_EVERY = 10
 
 
 class Implicit(nn.Module):
     """Solves to a tolerance, and differentiates the solution in constant memory.
 
     The gradient reaches every tensor and parameter of the problem. It comes from one iteration on
-    all blocks, `z = T(z)` at the solution, by iterating `u = g + (∂T/∂z)* u`. That converges like
-    the layer itself, also where the dual solution is not unique, as in total variation. The
+    all blocks, `z = T(z)` at the solution, by solving `u = g + (∂T/∂z)* u` with GMRES. That
+    works also where the dual solution is not unique, as in total variation. The
     solution does not depend on the steps, so they are not trained. Only first derivatives exist.
 
     Args:
@@ -93,18 +103,21 @@ class Implicit(nn.Module):
     def _solve(self, problem: AnyProblem, x0: Point, generator: torch.Generator | None) -> Any:
         statement = describe(problem, x0)
         with torch.no_grad():
-            run = open_run(self.layer, statement, generator, None, with_kernels)
-            outcome = iterate(run, self._settings(), generator)
-            x = feasible(run.problem, outcome.x)
+            course = Course([Method(self.layer, statement)], generator)
+            answer = iterate(course, self._settings(), polishes=False).answer
+        x = answer.x
         if torch.is_grad_enabled():
-            with full_precision(run.balance):
-                image = self._differentiable(self._full_sweep(run, statement), outcome)
-            x = [x_i + (new - new.detach()) for x_i, new in zip(x, image, strict=False)]
-        return run.problem.point_of(with_all_parameters(x, [self, problem]))
+            with full_precision(x[0]):
+                image = self._differentiable(course.run, statement, answer)
+            x = [x_i + (new - new.detach()) for x_i, new in zip(x, image, strict=True)]
+        return course.point(with_all_parameters(x, [self, problem]))
 
-    def _full_sweep(self, solved: Run[Any], statement: Statement) -> Map:
-        """Return one exact iteration on all blocks, as a map of the primal and the dual point."""
-        if isinstance(statement.partition, Tiles):
+    def _full_sweep(self, solved: Run[Any], statement: Statement) -> Run[Any]:
+        """Return a run with the steps of the solve, that takes exact iterations on all blocks."""
+        if (
+            isinstance(statement.partition, Tiles)
+            or solved.kernel_name == CoordinateRun.kernel_name
+        ):
             statement = replace(statement, partition=None)
         layer = untrained(self.layer, plain=True)
         run: Run[Any] = Run(self.layer, bind(arranged(layer, statement)))
@@ -112,29 +125,34 @@ class Implicit(nn.Module):
             # A denoiser's fixed point depends on the steps, and those on the data.
             run.balance = initial_balance(self.layer, run.problem)
         else:
-            run.layer, run.balance = layer, solved.balance
-        run.steps = run.layer.steps(run)
+            run.layer, run.balance = layer, cast(solved.balance, run.balance)
+        run.set_steps()
         run.layer, run.iteration = layer, solved.iteration
+        return run
+
+    def _differentiable(
+        self, solved: Run[Any], statement: Statement, answer: Answer
+    ) -> list[Tensor]:
+        run = self._full_sweep(solved, statement)
         m = len(run.problem.x0)
 
         def iteration(point: Sequence[Tensor]) -> list[Tensor]:
             run.restart(point[:m], point[m:])
-            layer.step(run, run.z, range(len(run.blocks)))
+            run.layer.step(run, run.z, range(len(run.blocks)))
             return [*run.primal(), *run.dual()]
 
-        return iteration
-
-    def _differentiable(self, iteration: Map, outcome: Outcome) -> list[Tensor]:
-        point = [*outcome.x, *outcome.v]
-        image = iteration(point)
+        convert = Bound.warm_start if isinstance(statement.partition, Tiles) else as_arranged
+        with torch.no_grad():
+            x, v = convert(run.problem, answer.x, answer.duals)
+        image = iteration([*x, *v])
         if not any(block.requires_grad for block in image):
-            return outcome.x
+            return answer.x
         if self.backward == "exact":
             limit = DEFAULT_PASSES if self.max_iterations is None else self.max_iterations
-            image = list(_FixedPoint.apply(_Adjoint(iteration, point, self.tol, limit), *image))
+            image = list(_FixedPoint.apply(_Adjoint(iteration, [*x, *v], self.tol, limit), *image))
         else:
             image = iteration(image)  # The first carries the dual's parameters to the primal.
-        return image
+        return as_blocks(run.problem.point_of(image[:m]), None)
 
     def extra_repr(self) -> str:
         return f"tol={self.tol}, max_iterations={self.max_iterations}, backward={self.backward!r}"
@@ -156,23 +174,42 @@ class _Adjoint:
         )
 
     def solve(self, g: Sequence[Tensor]) -> list[Tensor]:
-        u, term = list(g), list(g)
-        running = torch.ones_like(norm(*g))
-        for n in range(1, self.limit + 1):
-            term = [align(running, t) * t for t in self._transpose(term)]
-            u = [a + b for a, b in zip(u, term, strict=True)]
-            if n % _CHECK_EVERY == 0 and self.tol and readable(running):
-                running = (relative(norm(*term), norm(*u)) > self.tol).to(running.dtype)
-                if not running.any():
-                    return u
-        if self.tol and readable(running):
+        # A cotangent is in the units of one over its block, which primal and dual do not share.
+        sizes = [norm(block.detach()) / sample_size(block) ** 0.5 for block in self.inputs]
+        top = torch.stack(sizes).amax(0)
+        units = [
+            align(size.where(size > 1e-12 * top, top) / top, t.real)
+            for size, t in zip(sizes, g, strict=True)
+        ]
+
+        def packed(blocks: Sequence[Tensor]) -> Tensor:
+            scaled = [t * unit for t, unit in zip(blocks, units, strict=True)]
+            return flatten_blocks([torch.view_as_real(t) if t.is_complex() else t for t in scaled])
+
+        def unpacked(flat: Tensor) -> list[Tensor]:
+            like = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in g]
+            parts = zip(unflatten_blocks(flat, like), g, units, strict=True)
+            return [
+                (torch.complex(*a.unbind(-1)) if t.is_complex() else a) / unit
+                for a, t, unit in parts
+            ]
+
+        u, residual = solve_near_identity(
+            lambda flat: packed(self._transpose(unpacked(flat))), packed(g), self.tol, self.limit
+        )
+        if (
+            self.tol
+            and readable(residual)
+            and not (residual <= max(self.tol, 30 * epsilon(u))).all()
+        ):
             warnings.warn(
-                f"The backward solve stopped short after {self.limit} iterations, so the gradient "
-                "is not exact. Raise max_iterations or tol.",
+                f"The backward solve stopped short, with a residual of {float(residual.max()):.2g}, "
+                "so the gradient is not exact. Raise max_iterations or tol, or use float64. The "
+                "solution may also have no derivative here.",
                 ConvergenceWarning,
                 stacklevel=1,
             )
-        return u
+        return unpacked(u)
 
 
 class _FixedPoint(torch.autograd.Function):

@@ -19,16 +19,18 @@ from torchsplit._support.tensors import cast
 from torchsplit.layers.base import Layer
 from torchsplit.networks.capture import FROZEN_ACTIVATIONS, NEEDS_ACTIVATIONS, TRACES_NETWORKS
 from torchsplit.networks.participation import with_all_parameters
+from torchsplit.networks.tail import tail_of
 from torchsplit.problems.problem import Point
 from torchsplit.problems.statement import AnyProblem, describe
-from torchsplit.runs.copies import twin, untrained
+from torchsplit.runs.copies import twin
 from torchsplit.runs.opening import open_run
 from torchsplit.runs.run import Run
 from torchsplit.runs.seeds import per_rank
 from torchsplit.runs.state import Drawn, State, run_of
 from torchsplit.solving.fast.choice import with_kernels
-from torchsplit.solving.loop import Settings, Switch, iterate, report
+from torchsplit.solving.loop import iterate, report
 from torchsplit.solving.result import Result
+from torchsplit.solving.settings import Settings, Switch
 from torchsplit.sweeps import Full
 from torchsplit.sweeps.base import Active, read_activation
 
@@ -131,13 +133,13 @@ class Unrolled(nn.Module):
         """
         settings = Settings(tol, max_iterations, compile, progress)
         *_, run = self._runs(problem, x0, generator, None, every_layer=False, exact=True)
-        run = run.fork()  # A hook may have kept the last state.
-        with full_precision(run.balance):
-            run.switch(untrained(run.layer))
-        notes = [f"The {self.depth} trained layers only set the point from which the run goes on."]
+        course = tail_of(run, settings, generator)
+        course.notes.insert(
+            0, f"The {self.depth} trained layers only set the point from which the run goes on."
+        )
         if isinstance(problem, Sequence):
-            notes.append("The guarantee is about the problem of the last layer alone.")
-        return report(run, iterate(run, settings, generator), settings, notes)
+            course.notes.insert(1, "The guarantee is about the problem of the last layer alone.")
+        return report(course, iterate(course, settings, polishes=tol > 0))
 
     def _outputs(self, problem: Problems, *args: Any, every_layer: bool) -> list[Any]:
         if torch.compiler.is_dynamo_compiling() and not TRACES_NETWORKS:

@@ -1,6 +1,7 @@
 """Dual points in the order that the terms were written, whatever roles a layer gave them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchsplit._support.fusion import fused
 from torchsplit._support.tensors import add, align, total
 from torchsplit.functions.base import Function
+from torchsplit.functions.quadratics import Zero
 from torchsplit.problems.bound import Bound, require_like
 from torchsplit.problems.problem import Point, as_blocks
 from torchsplit.problems.statement import Statement, Summand
@@ -24,16 +26,27 @@ def _pull(pairs: Sequence[tuple[Summand, Tensor]], i: int, x: Tensor) -> Tensor:
     return pull if x.is_complex() else pull.real
 
 
+def _prepared(problem: Bound) -> Statement:
+    """Return the written statement, with the faster forms of its operators where it has them."""
+    written, arranged = problem.statement.written(), problem.statement.terms
+    if len(problem.x0) > len(written.x0):
+        return written
+    rows = {id(given.row): bound.row for given, bound in zip(arranged, problem.terms, strict=True)}
+    return replace(
+        written, terms=[t._replace(row=rows.get(id(t.row), t.row)) for t in written.terms]
+    )
+
+
 def as_written(problem: Bound, x: Sequence[Tensor], v: Sequence[Tensor]) -> list[Tensor]:
     """Return a multiplier for every written term, from those of the terms of `g`."""
-    written, whole = problem.statement.written(), as_blocks(problem.point_of(x), None)
+    written, whole = _prepared(problem), as_blocks(problem.point_of(x), None)
     by_prox = problem.only(problem.statement.terms, smooth=False)
     known = {term.origin: (term, v_k) for term, v_k in zip(by_prox, v, strict=True)}
     duals: dict[int, Tensor] = {}
     for k, term in enumerate(written.terms):
         if k in known:
             # A term whose operator has gone into its function has its dual in the primal space.
-            absorbed = known[k][0].row is not term.row
+            absorbed = known[k][0].row is not problem.statement.written().terms[k].row
             duals[k] = term.row[0](known[k][1]) if absorbed else known[k][1]
         elif term.function.smooth:
             duals[k] = term.function.gradient(_image(term, whole))
@@ -66,8 +79,12 @@ def as_arranged(
     return blocks, [v_k.to(u) for v_k, u in zip(v, problem.L.range, strict=True)]
 
 
-def duality_gap(written: Statement, x: list[Tensor], duals: list[Tensor]) -> Tensor | None:
+def gap_of(problem: Bound, blocks: list[Tensor], duals: list[Tensor]) -> Tensor | None:
     """Return the primal value less the dual value, with the duals scaled back to be feasible."""
+    written, x = _prepared(problem), as_blocks(problem.point_of(blocks), None)
+    # Without `f`, only an exact dual solution is feasible.
+    if any(isinstance(f, Zero) for f in written.f) or not problem.minimises() or not duals:
+        return None
     pairs = list(zip(written.terms, duals, strict=True))
     functions = [*written.f, *[term.function for term in written.terms]]
     arguments = [*x, *[_image(term, x) for term in written.terms]]

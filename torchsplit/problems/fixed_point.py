@@ -40,7 +40,9 @@ class FixedPoint(nn.Module):
             raise ValueError(f"averaged={averaged} is outside (0, 1). Leave it out if it is 1.")
         self.components = None if callable(operator) else list(operator)
         self.operator, self.inner = operator if callable(operator) else None, inner
-        self.networks = nn.ModuleList([T for T in self.components or () if isinstance(T, nn.Module)])
+        self.networks = nn.ModuleList(
+            [T for T in self.components or () if isinstance(T, nn.Module)]
+        )
         self.averaged, self.quasinonexpansive, self.varying = averaged, quasinonexpansive, varying
 
     def outer_blocks(self, x: Sequence[Tensor], blocks: Sequence[int], n: int) -> dict[int, Tensor]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsplit._support.fusion import fused
+from torchsplit._support.tensors import ratio
 from torchsplit.functions.base import Function
 from torchsplit.linops.coupling import Coupling
 
@@ -50,6 +51,14 @@ class SmoothPart:
             self.L.pull(k, _slope(self.g[k], self.L.row(k, x)), total)
         return [block * (len(self.g) / len(terms)) for block in total]
 
+    def damping(self, terms: Sequence[int]) -> Tensor:
+        """Return the share of a step on the whole sum that is safe for that estimate."""
+        whole = self.lipschitz(tight=False)
+        own = (self.constants() * self.L.squared_rows())[list(terms)].sum(0)
+        return ratio(whole, torch.minimum(own, whole) * (len(self.g) / len(terms))).clamp(max=1) + (
+            own <= 0
+        )
+
     def constants(self) -> Tensor:
         if self._constants is None:
             pairs = zip(self.g, self.L.range, strict=True)
@@ -66,6 +75,10 @@ class SmoothPart:
                 else x.real.new_zeros(len(x))
             )
         return self._global[tight]
+
+    def know_blocks(self, constants: Tensor) -> None:
+        """Take the constants of blocks that the caller cuts for itself, as `(blocks, B)`."""
+        self._by_block = constants
 
     def block_lipschitz(self) -> Tensor:
         """Bound that of each `∇_i h` in its own block, as `(blocks, B)`."""

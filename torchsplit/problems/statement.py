@@ -1,13 +1,14 @@
 """A problem and its starting point in plain form, in which a layer assigns the roles."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsplit._support.devices import widened
 from torchsplit._support.part import require_finite
 from torchsplit.functions.base import Function
 from torchsplit.functions.composition import Composition
@@ -50,7 +51,7 @@ def name_of(function: Function) -> str:
     """Name a function as the user wrote it, without its weight."""
     if isinstance(function, Composition):
         return f"{name_of(function.function)} @ {type(function.operator).__name__}"
-    if type(function).__name__ in ("Weighted", "AsSubdifferential", "Anchored"):
+    if type(function).__name__ in ("Weighted", "AsSubdifferential", "Anchored", "Rescaled"):
         inner = next(function.children())
         return name_of(inner) if isinstance(inner, Function) else type(inner).__name__
     return type(function).__name__
@@ -74,6 +75,11 @@ class Statement:
 
     def changed(self, f: list[Function], terms: list[Summand]) -> "Statement":
         return Statement(self.source, self.start, self.x0, f, terms, self.partition, self.written())
+
+    def in_double(self) -> "Statement":
+        """Return the same problem, to be solved in double precision."""
+        original = self.original and self.original.in_double()
+        return replace(self, x0=[widened(x) for x in self.x0], original=original)
 
     def with_smooth(self, smooth: Callable[[Function], bool]) -> "Statement":
         """Mark the terms that are taken by their gradient."""

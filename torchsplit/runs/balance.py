@@ -62,7 +62,8 @@ def initial_balance(layer: Iteration[Any], problem: Bound) -> Tensor:
 def adapts(run: Run[Any]) -> bool:
     """Say whether `solve` may change the balance, which a denoiser's fixed point would feel."""
     convex = all(g.convex is not False for g in run.problem.functions())
-    return isinstance(run.layer, Balanced) and convex and not run.layer.has_fixed_balance()
+    free = convex and not run.adapts_itself
+    return free and isinstance(run.layer, Balanced) and not run.layer.has_fixed_balance()
 
 
 def adapt(run: Run[Any], dx: Move, dv: Move) -> None:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
+from torchsplit._support.modes import readable
 from torchsplit.runs.run import Iteration
 from torchsplit.steps import Step
 from torchsplit.sweeps import Full
@@ -36,3 +37,19 @@ def untrained(layer: L, *, plain: bool = False) -> L:
         other.__dict__.pop("sweep", None)
         other.sweep, other.errors = Full(), {}
     return other
+
+
+def _steps(layer: Iteration[Any]) -> list[Step]:
+    assert isinstance(layer, nn.Module)
+    return [step for step in layer.children() if isinstance(step, Step)]
+
+
+def has_fixed_steps(layer: Iteration[Any]) -> bool:
+    """Say whether a step size is a number in the user's units."""
+    return any(step.fixed and step.name != "relaxation" for step in _steps(layer))
+
+
+def has_default_steps(layer: Iteration[Any]) -> bool:
+    return all(
+        not step.fixed and readable(step.raw) and not step.raw.any() for step in _steps(layer)
+    )

@@ -8,6 +8,7 @@ from torchsplit._support.part import Part
 from torchsplit.certificate import Certificate, Hypothesis, Status
 from torchsplit.linops.base import LinearOperator
 from torchsplit.problems.statement import name_of
+from torchsplit.problems.trust import doubts
 from torchsplit.runs.run import Run
 
 
@@ -51,7 +52,8 @@ def _taken_on_trust(run: Run[Any]) -> list[Hypothesis]:
             )
         elif isinstance(part, Part) and part.assumption:
             claims[part.assumption] = None
-    return [Hypothesis(claim, "assumed") for claim in claims]
+    failed = [Hypothesis(doubt, "violated") for doubt in doubts(run.problem)]
+    return failed or [Hypothesis(claim, "assumed") for claim in claims]
 
 
 def _activations(run: Run[Any]) -> Hypothesis:

@@ -65,7 +65,7 @@ def open_run(
         run = run if specialise is None else specialise(run)
         _require_fit(layer, len(run.blocks))
         run.balance = initial_balance(layer, run.problem)
-        run.steps = layer.steps(run)
+        run.set_steps()
         run.restart(*((run.problem.x0, None) if warm is None else warm(run.problem)))
     enforce(layer, run.steps.limits)
     return run

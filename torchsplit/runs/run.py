@@ -86,6 +86,14 @@ class Run(Generic[V]):
     z: V
     #: The CPU kernel that takes its iterations, if one does.
     kernel_name: str | None = None
+    #: How it departs from the plain iteration of its layer, for the certificate.
+    remark: str | None = None
+    #: About how many passes a stopping check costs, for a run of which they are a large part.
+    check_cost: float = 1
+    #: Whether its estimate is the output of a prox.
+    ends_on_prox: bool = False
+    #: Whether `solve` is to leave its steps alone, and whether it is to call `refocus` instead.
+    adapts_itself = refocuses = False
 
     def __init__(self, layer: Iteration[V], problem: Bound, seed: int = 0) -> None:
         self.layer, self.problem, self.seed = layer, problem, seed
@@ -99,6 +107,9 @@ class Run(Generic[V]):
 
     def _blocks(self) -> list[Tensor]:
         return self.layer.blocks(self.problem)
+
+    def set_steps(self) -> None:
+        self.steps = self.layer.steps(self)
 
     def restart(self, x: Sequence[Tensor], v: Sequence[Tensor] | None) -> None:
         """Set the iterates from a primal and maybe a dual point."""
@@ -115,7 +126,7 @@ class Run(Generic[V]):
         """Go on with the steps of another layer of the same kind, or with a new balance."""
         number, old = self.layer.step_size.number, self.steps
         self.layer = layer
-        self.steps = layer.steps(self)
+        self.set_steps()
         if isinstance(layer, Rescaled) and (number is None or number != layer.step_size.number):
             layer.rescale(self, self.z, old)
 
@@ -140,6 +151,14 @@ class Run(Generic[V]):
         self.iteration += 1
         if self.iteration % max(_REFRESH_ITERATIONS, _REFRESH_PASSES * len(self.blocks)) == 0:
             self.refresh()
+
+    def period(self) -> float:
+        """Return how many iterations it takes to activate each block once, typically."""
+        with on_host():
+            return 1 / float(self.layer.sweep.marginals(len(self.blocks)).detach().median())
+
+    def refocus(self) -> None:
+        """Change the law of activation."""
 
     def advance(self, count: int, generator: torch.Generator | None) -> None:
         """Draw and take that many iterations."""

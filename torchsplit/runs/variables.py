@@ -3,6 +3,11 @@
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
+import torch
+from torch import Tensor
+
+from torchsplit._support.tensors import align
+
 
 @dataclass
 class Variables:
@@ -14,6 +19,19 @@ class Variables:
     def copy(self) -> Self:
         fields = {k: v.copy() if hasattr(v, "copy") else v for k, v in vars(self).items()}
         return type(self)(**fields)
+
+    def towards(self, other: Self, share: Tensor) -> Self:
+        """Return the iterates that are a share of the way to others, one share for each sample."""
+        moved = self.copy()
+        for name, blocks in vars(self).items():
+            if isinstance(blocks, list):
+                pairs = zip(blocks, getattr(other, name), strict=True)
+                setattr(
+                    moved,
+                    name,
+                    [a if a is b else torch.addcmul(a, align(share, a), b - a) for a, b in pairs],
+                )
+        return moved
 
 
 V = TypeVar("V", bound=Variables)

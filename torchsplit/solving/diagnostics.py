@@ -9,12 +9,13 @@ from torch import Tensor
 from torchsplit._support.part import require_count
 from torchsplit._support.tensors import cast, root, squares, total
 from torchsplit.layers.base import Layer
+from torchsplit.problems.duals import as_written, gap_of
 from torchsplit.problems.problem import Point
 from torchsplit.problems.statement import AnyProblem, describe
 from torchsplit.runs.opening import open_run
 from torchsplit.runs.run import Run
 from torchsplit.runs.tiled import TiledRun
-from torchsplit.solving.optimality import duals_and_gap, feasible, measure
+from torchsplit.solving.optimality import feasible, measure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +27,7 @@ class SamplePaths:
 
     Attributes:
         iterations: When the runs were measured.
-        residual: The residual on which `solve` stops.
+        residual: That of the quick test which `solve` makes at each check.
         distance: `(Σ_i ‖x_i − z_i‖² / p_i)^½` from the estimate to the reference, if one was given.
             A block that the sweep does not draw has `p_i = 1`.
         gap: The duality gap, where the problem has one.
@@ -104,4 +105,5 @@ def _distance(run: Run[Any], reference: Point | None) -> Tensor | None:
 def _gap(run: Run[Any]) -> Tensor | None:
     if isinstance(run, TiledRun):
         return None
-    return duals_and_gap(run.problem, feasible(run.problem, run.primal()), run.dual())[1]
+    x = feasible(run.problem, run.primal())
+    return gap_of(run.problem, x, as_written(run.problem, x, run.dual()))

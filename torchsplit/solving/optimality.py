@@ -1,4 +1,4 @@
-"""How far a run is from a solution, over all blocks and whatever its own steps are.
+"""The quick test of how far a run is from a solution, over all blocks and whatever its steps are.
 
 A short step proves nothing: the blocks that matter may have been inactive, or the step size tiny.
 So the residual is that of the optimality conditions, `−L* v ∈ ∂f(x)` and `v_k ∈ ∂g_k(L_k x)`. Each
@@ -15,8 +15,6 @@ from torchsplit._support.tensors import add, align, epsilon, norm, ratio, relati
 from torchsplit.functions.base import Function
 from torchsplit.functions.quadratics import Zero
 from torchsplit.problems.bound import Bound
-from torchsplit.problems.duals import as_written, duality_gap
-from torchsplit.problems.problem import as_blocks
 from torchsplit.problems.scales import gains, scales
 from torchsplit.runs.copies import untrained
 from torchsplit.runs.run import Run
@@ -37,19 +35,33 @@ def measure(run: Run[Any]) -> Measures:
     problem = run.problem
     if isinstance(run, TiledRun):
         return Measures(_tiled_residual(run), problem.ones[0] * torch.nan)
-    if run.layer.takes_fixed_points or any(g.convex is False for g in problem.functions()):
+    if not has_conditions(run):
         return Measures(_step_residual(run), objective(problem, run.primal()))
     return _optimality(problem, run.primal(), run.dual())
 
 
-def _step_residual(run: Run[Any]) -> Tensor:
-    """Return `‖T z − z‖ / ‖z‖` for the layer's own operator, the only one with that fixed point."""
+def has_conditions(run: Run[Any]) -> bool:
+    """Say whether a solution is known by optimality conditions, and not just as a fixed point."""
+    convex = all(g.convex is not False for g in run.problem.functions())
+    return convex and not run.layer.takes_fixed_points
+
+
+def _trial_step(run: Run[Any]) -> tuple[list[Tensor], list[Tensor]]:
+    """Return the primal and dual point after one step on all blocks, and how far each has moved."""
     trial = run.fork()
     trial.layer = untrained(run.layer, plain=True)
     trial.step(range(len(run.blocks)))
     before, after = ([*r.primal(), *r.dual()] for r in (run, trial))
-    m = len(run.problem.x0)
-    moves = [a - b for a, b in zip(after, before, strict=True)]
+    return after, [a - b for a, b in zip(after, before, strict=True)]
+
+
+def step_length(run: Run[Any]) -> Tensor:
+    return norm(*_trial_step(run)[1])
+
+
+def _step_residual(run: Run[Any]) -> Tensor:
+    """Return `‖T z − z‖ / ‖z‖` for the layer's own operator, the only one with that fixed point."""
+    (after, moves), m = _trial_step(run), len(run.problem.x0)
     size = torch.maximum(norm(*after[:m]), _FLOOR * norm(*run.problem.x0))
     residual = relative(norm(*moves[:m]), size)
     if moves[m:]:
@@ -63,12 +75,14 @@ def _tiled_residual(run: TiledRun) -> Tensor:
     trial = run.fork()
     trial.switch(untrained(run.layer, plain=True))
     sums: list[Tensor] = []
+    level = run.problem.x0[0].mean((2, 3), keepdim=True)  # An offset is no part of the size.
     for window, energy in trial.windows():
         h, x, free = window.problem.h, window.primal(), trial.free_variable(window)
         pulls = [h.L.row_adjoint(k, s)[0] for k, s in enumerate(h.slopes(h.L.forward(x)))]
         window.step(range(len(window.blocks)))
         moves = [a - b for a, b in zip(trial.free_variable(window), free, strict=True)]
-        found = [energy(group) for group in (moves, free, x, *[[pull] for pull in pulls])]
+        varying = [x[0] - level.repeat(len(x[0]) // len(level), 1, 1, 1)]
+        found = [energy(group) for group in (moves, free, varying, *[[pull] for pull in pulls])]
         sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
     moved, variable, size, *forces = (root(total) for total in sums)
     moved = (moved - 4 * epsilon(moved) * variable).clamp(min=0)
@@ -151,17 +165,3 @@ def feasible(problem: Bound, x: list[Tensor]) -> list[Tensor]:
         if i is not None:
             x[i] = g.into_domain(x[i])
     return x
-
-
-def duals_and_gap(
-    problem: Bound, x: list[Tensor], v: list[Tensor]
-) -> tuple[list[Tensor], Tensor | None]:
-    """Return the dual of each written term, and the duality gap if it is known."""
-    duals = as_written(problem, x, v)
-    # Without `f`, only an exact dual solution is feasible.
-    free = any(isinstance(f, Zero) for f in problem.statement.written().f)
-    if free or not problem.minimises() or not duals:
-        return duals, None
-    return duals, duality_gap(
-        problem.statement.written(), as_blocks(problem.point_of(x), None), duals
-    )

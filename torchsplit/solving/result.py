@@ -1,8 +1,11 @@
 """What a solve returns."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from torchsplit.certificate import Certificate
@@ -10,9 +13,28 @@ from torchsplit.certificate import Certificate
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+STATUSES = ("stopped short", "converged", "infeasible", "unbounded", "non-finite")
+
 
 class ConvergenceWarning(RuntimeWarning):
-    """A run stopped before it reached its tolerance, or turned non-finite."""
+    """A sample stopped short of its tolerance, turned non-finite, or has no solution."""
+
+
+class Progress:
+    """What a callback is shown.
+
+    Attributes:
+        iteration: How many have been taken, from 1.
+    """
+
+    def __init__(self, iteration: int, estimate: Callable[[], Any]) -> None:
+        self.iteration, self._estimate = iteration, estimate
+
+    @functools.cached_property
+    def solution(self) -> Any:
+        """The estimate, shaped like the starting point. It is worked out only if it is read."""
+        with torch.no_grad():
+            return self._estimate()
 
 
 @dataclass(frozen=True)
@@ -57,12 +79,15 @@ class Result:
         certificate: Which theorem applies, and why.
         dual: The dual solution, with one tensor for each term in the order written. On tiles
             it has only the terms that were taken by their prox.
-        residual: For each sample, the relative error in the optimality conditions.
+        residual: For each sample, the largest relative error in the optimality conditions
+            and the duality gap.
         gap: For each sample, a duality gap, which bounds the error in the objective. It is `None`
             where the dual value is unknown, and infinite where the pair is not feasible.
         history: The stopping checks.
         layer: The layer that ran.
         kernels: The CPU kernels that took part. With none, the PyTorch definition ran alone.
+        status: For each sample `"converged"`, `"stopped short"`, `"infeasible"`, `"unbounded"` or
+            `"non-finite"`.
     """
 
     solution: Any
@@ -75,6 +100,7 @@ class Result:
     history: History
     layer: Any
     kernels: tuple[str, ...] = ()
+    status: tuple[str, ...] = ()
 
     def plot(self) -> "Figure":
         """Plot the history."""

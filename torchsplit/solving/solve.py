@@ -7,16 +7,15 @@ import torch
 from torch import Tensor
 
 from torchsplit.layers.base import Layer
-from torchsplit.problems.bound import Bound
-from torchsplit.problems.duals import as_arranged
-from torchsplit.problems.partitions import Tiles
 from torchsplit.problems.problem import Point
-from torchsplit.problems.statement import AnyProblem, describe
-from torchsplit.runs.opening import open_run
-from torchsplit.solving.choice import choose
-from torchsplit.solving.fast.choice import with_kernels
-from torchsplit.solving.loop import Settings, Switch, iterate, report
+from torchsplit.problems.statement import AnyProblem, Statement, describe
+from torchsplit.runs.copies import has_default_steps, has_fixed_steps
+from torchsplit.solving.choice import methods_for
+from torchsplit.solving.course import Course
+from torchsplit.solving.loop import iterate, report
+from torchsplit.solving.methods import Method
 from torchsplit.solving.result import Result
+from torchsplit.solving.settings import Callback, Settings, Switch
 
 
 @torch.no_grad()
@@ -31,6 +30,8 @@ def solve(
     warm_start: Result | tuple[Point, Sequence[Tensor]] | None = None,
     compile: Switch = "auto",
     progress: Switch = "auto",
+    accelerate: Switch = "auto",
+    callback: Callback | None = None,
 ) -> Result:
     """Iterate a layer until each sample has converged.
 
@@ -39,8 +40,8 @@ def solve(
         x0: The starting point, which sets the shape, the precision and the device.
         layer: By default one is chosen from the problem's structure, and the certificate says
             which. The balance of steps that are not fixed is adapted a finite number of times.
-        tol: The relative residual of the optimality conditions at which a sample has converged.
-            With `tol=0` exactly `max_iterations` are run.
+        tol: The relative error, in the optimality conditions and in the duality gap, at which a
+            sample has converged. With `tol=0` exactly `max_iterations` are run.
         max_iterations: By default, as many as make 20,000 passes over the blocks.
         generator: A CPU generator for the activations and the errors.
         warm_start: An earlier result on a problem of the same shape, or a primal and a dual point,
@@ -48,9 +49,13 @@ def solve(
         compile: Whether to fuse the arithmetic with `torch.compile`. `"auto"` does so once the run
             is long enough to repay it.
         progress: Whether to show a progress bar. `"auto"` shows one in a terminal, on long runs.
+        accelerate: Whether to equilibrate matrices, and add momentum (FISTA) or restarts. `"auto"`
+            does so unless you pass both a layer and `tol=0`. Fixed steps are always run plainly.
+        callback: Is called after each iteration, with an object that has the `iteration`, from 1,
+            and the current `solution`.
 
     Warns:
-        ConvergenceWarning: If a sample stops short or turns non-finite.
+        ConvergenceWarning: If a sample does not converge. `Result.status` says why.
 
     Examples:
         >>> from torchsplit.functions import L1, SquaredDistance
@@ -58,17 +63,22 @@ def solve(
         >>> solve(SquaredDistance(y) + L1(), y).solution.round(decimals=2).abs()
         tensor([[2., 0.]])
     """
-    settings = Settings(tol, max_iterations, compile, progress)
-    statement, notes = describe(problem, x0), []
+    settings = Settings(tol, max_iterations, compile, progress, accelerate, callback)
+    statement = describe(problem, x0)
     if layer is None:
-        choice = choose(statement)
-        layer, statement, notes = choice.layer, choice.statement, [choice.note()]
-    elif not isinstance(layer, Layer):
+        methods = methods_for(statement, accelerate=accelerate is not False)
+    elif isinstance(layer, Layer):
+        methods = [method_of(layer, statement, settings)]
+    else:
         raise TypeError(f"layer must be an instance, such as ForwardBackward(), not {layer!r}.")
     if isinstance(warm_start, Result):
         warm_start = warm_start.solution, warm_start.dual
-    # On tiles the duals stay as the layer has them, since the others would fill whole images.
-    convert = Bound.warm_start if isinstance(statement.partition, Tiles) else as_arranged
-    warm = None if warm_start is None else lambda bound: convert(bound, *warm_start)
-    run = open_run(layer, statement, generator, warm, with_kernels)
-    return report(run, iterate(run, settings, generator), settings, notes)
+    course = Course(methods, generator, warm_start)
+    return report(course, iterate(course, settings, polishes=layer is None or tol > 0))
+
+
+def method_of(layer: Layer[Any], statement: Statement, settings: Settings) -> Method:
+    """Return the way to run a layer that the user has chosen."""
+    wanted = settings.tol > 0 if settings.accelerate == "auto" else settings.accelerate
+    free = wanted and not has_fixed_steps(layer)
+    return Method(layer, statement, scaled=free, accelerated=free and has_default_steps(layer))

@@ -27,6 +27,12 @@ class Sweep(nn.Module):
         """Return at least `count` activations in order, each as the indices of its blocks."""
         raise NotImplementedError
 
+    def single_draws(
+        self, n_blocks: int, count: int, generator: torch.Generator | None
+    ) -> Tensor | None:
+        """Return the same draws as one tensor, if each is one block and that is faster."""
+        return None
+
     def sample(
         self, n_blocks: int, count: int = 1, *, generator: torch.Generator | None = None
     ) -> Tensor:

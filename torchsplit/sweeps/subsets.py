@@ -53,6 +53,12 @@ class Uniform(Sweep):
             draws.append(sorted(chosen))
         return draws
 
+    def single_draws(
+        self, n_blocks: int, count: int, generator: torch.Generator | None
+    ) -> Tensor | None:
+        plain = self.k == 1 and type(self).draws is Uniform.draws
+        return (uniforms(count, 1, generator)[:, 0] * n_blocks).long() if plain else None
+
     def check(self, n_blocks: int) -> None:
         if self.k > n_blocks:
             raise ValueError(

@@ -22,7 +22,12 @@ from torchsplit.functions import (
 )
 from torchsplit.functions.calculus import Weighted
 from torchsplit.functions.quadratics import Zero
+from torchsplit.functions.rescaled import Rescaled
 from torchsplit.layers.dual_forward_backward import Anchored
+
+#: A kernel returns to Python after about this many operations, so that Ctrl-C is seen.
+WORK_PER_CALL = 2**28
+_WRAPPERS = (Weighted, Shifted, Rescaled, Anchored)
 
 
 class PrimalForm(NamedTuple):
@@ -47,11 +52,7 @@ def primal_form(f: Function, x: Tensor) -> PrimalForm | None:
         return PrimalForm(zero, zero, zero + 1)
     if kind is ElasticNet:
         return PrimalForm(zero, f.scale("l2", x), f.scale("l1", x))
-    if not isinstance(f, (Weighted, Shifted, Anchored)) or kind not in (
-        Weighted,
-        Shifted,
-        Anchored,
-    ):
+    if not isinstance(f, _WRAPPERS) or kind not in _WRAPPERS:
         return None
     if (inner := primal_form(f.function, x)) is None:
         return None
@@ -63,6 +64,11 @@ def primal_form(f: Function, x: Tensor) -> PrimalForm | None:
         shift = f.held("shift", x)
         lower, upper = (None if end is None else end + shift for end in inner[3:])
         return inner._replace(centre=inner.centre + shift, lower=lower, upper=upper)
+    if isinstance(f, Rescaled):
+        unit = f.held("unit", x)
+        l1 = None if inner.l1 is None else inner.l1 * unit
+        lower, upper = (None if end is None else end / unit for end in inner[3:])
+        return PrimalForm(inner.centre / unit, inner.weight * unit.square(), l1, lower, upper)
     weight, centre = f.as_distance(x)
     only_bounds = f.function.indicator or type(f.function) is Zero
     return inner._replace(centre=centre, weight=weight) if only_bounds else None
@@ -98,7 +104,7 @@ def dual_form(g: Function, u: Tensor) -> DualForm | None:
     return DualForm(weight if plain else weight * inner.radius, smoothing, inner.axes)
 
 
-def tensors_of(form: PrimalForm | DualForm) -> list[Tensor]:
+def tensors_of(form: tuple[object, ...]) -> list[Tensor]:
     return [value for value in form if isinstance(value, Tensor)]
 
 

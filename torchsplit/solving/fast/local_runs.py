@@ -11,12 +11,9 @@ from torchsplit.layers import condat_vu, spdhg
 from torchsplit.layers.dual_forward_backward import Anchored
 from torchsplit.runs.run import Run
 from torchsplit.solving.fast.derivatives import ascend, descend, pull
-from torchsplit.solving.fast.forms import is_trained, primal_form, tensors_of
+from torchsplit.solving.fast.forms import WORK_PER_CALL, is_trained, primal_form, tensors_of
 from torchsplit.solving.fast.local_term import LocalTerm, Prepared
 from torchsplit.sweeps.base import Active
-
-#: A kernel returns to Python after about this many operations, so that Ctrl-C is seen.
-WORK_PER_CALL = 2**28
 
 
 class LocalRun(Run[Any]):
@@ -26,7 +23,10 @@ class LocalRun(Run[Any]):
         vars(self).update(vars(plain))
         self.k, self.term = k, term
         self.f = self._prepared()
-        self.kernel_name = "primal-dual iteration"
+        self.kernel_name, self.check_cost = (
+            "primal-dual iteration",
+            2.5 if self.is_all_kernel() else 1,
+        )
 
     def _prepared(self) -> Prepared | None:
         (f,), (x,) = self.problem.f, self.problem.x0

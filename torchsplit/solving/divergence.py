@@ -1,0 +1,88 @@
+"""Telling a problem that has no solution by the direction in which its iterates run away."""
+
+import torch
+from torch import Tensor
+
+from torchsplit._support.tensors import add, align, dot, epsilon, norm
+from torchsplit.functions.base import Function
+from torchsplit.problems.bound import Bound
+from torchsplit.problems.magnitudes import balance_of, whole
+
+#: How far the evidence has to reach, in lengths of the iterate.
+_FAR = 1e4
+
+
+def is_infeasible(problem: Bound, x: list[Tensor], drift: list[Tensor]) -> Tensor:
+    """Say whether the `drift` of the duals proves that no point within reach meets the constraints.
+
+    Each normal `y_k` of a domain at `û_k` gives `⟨y_k, L_k x'⟩ ≤ ⟨y_k, û_k⟩` for all feasible `x'`.
+    """
+    if not problem.g:
+        return torch.zeros_like(problem.ones[0], dtype=torch.bool)
+    units = balance_of(problem)
+    u, rows = problem.L.forward(x), problem.only(units.rows, smooth=False)
+    size = norm(
+        *[a / unit for a, unit in zip(x, units.columns, strict=True)],
+        *[unit * g.into_domain(a) for g, a, unit in zip(problem.g, u, rows, strict=True)],
+    )
+    push = epsilon(size) ** -0.6
+    length = push * size / norm(*[y / unit for y, unit in zip(drift, rows, strict=True)])
+    of_terms = [
+        _normal(*args, length)
+        for args in zip(problem.g, u, drift, [1 / r for r in rows], strict=True)
+    ]
+    pulls = problem.L.adjoint([y for y, _ in of_terms])
+    of_blocks = [
+        _normal(f, x[i], -pulls[i], units.columns[i], length) for i, f in enumerate(problem.f)
+    ]
+    excess = add([excess for _, excess in (*of_terms, *of_blocks)])
+    left = norm(
+        *[
+            (y + pull) * unit
+            for (y, _), pull, unit in zip(of_blocks, pulls, units.columns, strict=True)
+        ]
+    )
+    rounding = 100 * epsilon(size) * push * size * (push * size / length)
+    return excess > _FAR * left * size + rounding
+
+
+def _normal(
+    g: Function, u: Tensor, y: Tensor, unit: Tensor, length: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the normal of the domain that is near `y`, and by how much `u` is beyond its plane."""
+    metric = (
+        unit.square() if g.coupled_axes == () else align(unit.flatten(1).mean(1).square(), unit)
+    )
+    step = align(length, unit) * metric
+    pushed = u + step * y
+    edge = g.into_domain(pushed)
+    normal = (pushed - edge) / step
+    return normal, dot(normal, u - edge)
+
+
+def is_unbounded(problem: Bound, x: list[Tensor], drift: list[Tensor]) -> Tensor:
+    """Say whether the objective keeps falling along the `drift`, from a feasible point, far out."""
+    if all(g.nonnegative for g in problem.functions()) or not problem.minimises():
+        return torch.zeros_like(problem.ones[0], dtype=torch.bool)
+    L, units = whole(problem), balance_of(problem)
+    inverse = [*[1 / unit for unit in units.columns], *units.rows]
+    here, way = [*x, *L.forward(x)], [*drift, *L.forward(drift)]
+    size, pace = (
+        norm(*[a * unit for a, unit in zip(group, inverse, strict=True)]) for group in (here, way)
+    )
+    values, stays = [], pace > size / _FAR
+    furthest = epsilon(size) ** -0.5
+    for reach in (0, 1, furthest):
+        points = [a + align(reach * size / pace, d) * d for a, d in zip(here, way, strict=True)]
+        inside = [
+            g.into_domain(point) for g, point in zip(problem.functions(), points, strict=True)
+        ]
+        outside = norm(
+            *[(a - b) * unit for a, b, unit in zip(points, inside, inverse, strict=True)]
+        )
+        stays = stays & (outside <= max(reach, 1) * size / _FAR**1.5)
+        values.append(
+            add([g(a) for g, a in zip(problem.functions(), inside, strict=True) if not g.indicator])
+        )
+    start, near, far = values
+    return stays & (near < start) & (far - start < furthest / 2 * (near - start))

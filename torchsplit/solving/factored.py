@@ -1,0 +1,199 @@
+"""Douglas-Rachford splitting with a step for every entry, where the system can be factored.
+
+Each step follows the inverse of the curvature that its entry has just met: it falls on an active
+constraint and grows on a slack one. So the units of rows and columns do not matter, and near the
+solution the iteration comes close to Newton's method. The steps change a finite number of times.
+"""
+
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsplit._support.tensors import flatten_blocks, sample_size
+from torchsplit.functions.base import Function
+from torchsplit.functions.calculus import Shifted, Weighted
+from torchsplit.functions.quadratics import Quadratic, Zero
+from torchsplit.linops.base import Identity
+from torchsplit.linops.equilibration import pooled
+from torchsplit.linops.matrix import SparseMatrix
+from torchsplit.linops.weighted_systems import DenseSystem, SparseSystem, System
+from torchsplit.problems.bound import Bound
+from torchsplit.problems.magnitudes import balance_of
+from torchsplit.problems.scales import scales
+from torchsplit.runs.run import Run
+from torchsplit.runs.variables import Variables
+from torchsplit.steps import PerBlock, Steps
+from torchsplit.sweeps.base import Active
+
+_RELAXATION = 1.3
+_FIRST_WINDOW, _WINDOW_GROWTH, _ADAPTATIONS = 4, 1.04, 150  # in iterations
+_LARGEST_CORRECTION = 5.0  # of one step in one adaptation
+_WIDEST = 1e6  # a step stays within this factor of the one that suits the whole problem
+_WEAKEST = 1e-8  # of the largest squared multipliers so far
+_MOST_DENSE_COLUMNS = 300  # of a sparse problem
+
+
+@dataclass
+class Iterates(Variables):
+    """Each is `(B, entries)`, over the primal blocks and then the terms."""
+
+    w: Tensor  # a point (t, L t) of the graph
+    v: Tensor  # multipliers that balance there
+    p: Tensor  # the proxes of w + γ v
+    q: Tensor  # their subgradients
+
+
+def is_sparse(operators: list[Any], x0: list[Tensor]) -> bool:
+    """Say whether a problem with these operators is factored as a sparse one."""
+    known = all(isinstance(A, (SparseMatrix, Identity)) for A in operators)
+    vectors = all(x.is_cpu and x.ndim == 2 for x in x0)
+    return known and vectors and sum(x.shape[1] for x in x0) > _MOST_DENSE_COLUMNS
+
+
+class FactoredRun(Run[Any]):
+    """The full sweep of `PrimalDualDouglasRachford`. Bare quadratics go into its linear system."""
+
+    z: Iterates
+    adapts_itself = True
+    remark = "Its steps differ by entry, and change a finite number of times."
+
+    def __init__(self, plain: Run[Any]) -> None:
+        vars(self).update(vars(plain))
+        problem = self.problem
+        self.spaces = [*problem.L.domain, *problem.L.range]
+        self.parts = [
+            slice(*ends) for ends in pairwise([0, *accumulate(map(sample_size, self.spaces))])
+        ]
+        self.n = self.parts[len(problem.f) - 1].stop
+        self.functions: list[Function] = [*problem.f, *problem.g]
+        self.system, self.linear = self._linear_system(problem)
+        balance = balance_of(problem)
+        units = [*balance.columns, *[1 / unit for unit in balance.rows]]
+        self.units = flatten_blocks(units).square()
+        found = scales(problem)
+        self._set(self.units * (found.travel / found.force)[:, None])
+        self.strongest = torch.zeros_like(found.force)
+        self.window, self.adaptations = _FIRST_WINDOW, 0
+
+    def _linear_system(self, problem: Bound) -> tuple[System, Tensor]:
+        like, operators = problem.x0[0], [A for row in problem.L.rows for A in row.values()]
+        linear, quadratic = like.new_zeros(len(like), self.n), None
+        for j, i in enumerate([*range(len(problem.f)), *[t.bare_block() for t in problem.terms]]):
+            if i is not None and (found := _as_quadratic(self.functions[j], problem.x0[i])):
+                part, self.functions[j] = self.parts[i], Zero()
+                matrix = torch.nn.functional.pad(found[0], [part.start, self.n - part.stop] * 2)
+                quadratic = matrix if quadratic is None else quadratic + matrix
+                linear[:, part] += found[1]
+        if is_sparse(operators, problem.x0) and (quadratic is None or len(quadratic) == 1):
+            import scipy.sparse
+
+            curvature = None if quadratic is None else scipy.sparse.csr_array(quadratic[0].numpy())
+            return SparseSystem(problem.L.sparse(), curvature), linear
+        matrix = problem.L.dense(2**40) if problem.g else like.new_zeros(1, 0, self.n)
+        assert matrix is not None
+        return DenseSystem(matrix, quadratic), linear
+
+    def set_steps(self) -> None:
+        self.steps = Steps(PerBlock(_RELAXATION * self.problem.ones, self.blocks))
+
+    def _set(self, gamma: Tensor) -> None:
+        """Take new steps, which are alike wherever a function couples entries."""
+        pieces = zip(self.functions, self._cut(gamma.log()), strict=True)
+        self.gammas = [pooled(piece, _ties(g)).exp() for g, piece in pieces]
+        self.gamma = flatten_blocks(
+            [g.expand(x.shape) for g, x in zip(self.gammas, self.spaces, strict=True)]
+        )
+        self.inverse = self.system.factor(1 / self.gamma[:, : self.n], 1 / self.gamma[:, self.n :])
+        self.moved = self.pushed = torch.zeros_like(gamma)
+        self.age = 0
+
+    def _cut(self, flat: Tensor) -> list[Tensor]:
+        return [
+            flat[:, part].reshape(x.shape) for part, x in zip(self.parts, self.spaces, strict=True)
+        ]
+
+    def restart(self, x: Any, v: Any) -> None:
+        t, duals = flatten_blocks(x), self.problem.zero_duals() if v is None else v
+        folded = zip(self.functions[len(x) :], duals, strict=True)
+        rows = flatten_blocks([t[:, :0], *[v_k * (not isinstance(g, Zero)) for g, v_k in folded]])
+        own = -self.system.transposed(rows) - self.system.curvature(t) - self.linear
+        w, multipliers = torch.cat([t, self.system.times(t)], 1), torch.cat([own, rows], 1)
+        self.z = Iterates(w, multipliers, w, multipliers)
+
+    def _step(self, active: Active) -> None:
+        z, gamma, system, n = self.z, self.gamma, self.system, self.n
+        point = torch.addcmul(z.w, gamma, z.v)
+        blocks = zip(self.functions, self._cut(point), self.gammas, strict=True)
+        p = flatten_blocks([g.prox(block, step) for g, block, step in blocks])
+        q = (point - p) / gamma
+        self.moved = torch.addcmul(self.moved, p - z.p, p - z.p)
+        self.pushed = torch.addcmul(self.pushed, q - z.q, q - z.q)
+        # The projection is taken as a correction, which also removes what rounding has left.
+        v = z.v + _RELAXATION * (q - z.v)
+        t = z.w[:, :n]
+        t = t - self.inverse(
+            v[:, :n] + system.transposed(v[:, n:]) + system.curvature(t) + self.linear
+        )
+        w = torch.cat([t, system.times(t)], 1)
+        self.z = Iterates(w, v + (w - z.w) / gamma, p, q)
+        self.age += 1
+        if self.age >= self.window and self.adaptations < _ADAPTATIONS:
+            self._adapt()
+
+    def _adapt(self) -> None:
+        z, floor = self.z, (1e3 * torch.finfo(self.gamma.dtype).eps) ** 2
+        moved, pushed = (self._pooled(t) for t in (self.moved, self.pushed * self.gamma.square()))
+        noise = floor * self._pooled(z.p.square() + (self.gamma * z.q).square())
+        ratio = (
+            ((moved + noise) / (pushed + noise)).sqrt().nan_to_num(1.0, posinf=_LARGEST_CORRECTION)
+        )
+        gamma = self.gamma * ratio.clamp(1 / _LARGEST_CORRECTION, _LARGEST_CORRECTION)
+        size, force = (z.w.square() / self.units).sum(1), (z.v.square() * self.units).sum(1)
+        # Where the multipliers vanish, the steps would otherwise all grow, and lose their pattern.
+        self.strongest = self.strongest.maximum(force)
+        level = (size / force.maximum(_WEAKEST * self.strongest)).sqrt()[:, None]
+        usual = (gamma / self.units).log().mean(1, keepdim=True).exp()
+        middle = self.units * torch.where((level > 0) & level.isfinite(), level, usual)
+        bounded = gamma.clamp(middle / _WIDEST, middle * _WIDEST)
+        self._set(bounded.where(bounded.isfinite() & (bounded > 0), self.gamma))
+        self.window, self.adaptations = self.window * _WINDOW_GROWTH, self.adaptations + 1
+
+    def _pooled(self, flat: Tensor) -> Tensor:
+        pieces = zip(self.functions, self._cut(flat), strict=True)
+        return flatten_blocks([pooled(piece, _ties(g)).expand_as(piece) for g, piece in pieces])
+
+    def refresh(self) -> None:
+        pass
+
+    def primal(self) -> list[Tensor]:
+        return self._cut(self.z.w)[: len(self.problem.f)]
+
+    def dual(self) -> list[Tensor]:
+        m, problem = len(self.problem.f), self.problem
+        found = zip(
+            problem.g,
+            self.functions[m:],
+            self._cut(self.z.w)[m:],
+            self._cut(self.z.v)[m:],
+            strict=True,
+        )
+        return [v if kept is g else g.gradient(u) for g, kept, u, v in found]
+
+
+def _ties(g: Function) -> tuple[int, ...] | None:
+    return () if g.coupled_axes == () else None
+
+
+def _as_quadratic(g: Function, x: Tensor) -> tuple[Tensor, Tensor] | None:
+    if type(g) is Quadratic:
+        return g.symmetric(x).reshape(-1, x.shape[1], x.shape[1]), g.held("c", x).expand(x.shape)
+    if type(g) is Weighted and (inner := _as_quadratic(g.function, x)):
+        weight = g.held("weight", x).reshape(-1, 1)
+        return weight[..., None] * inner[0], weight * inner[1]
+    if type(g) is Shifted and (inner := _as_quadratic(g.function, x)):
+        shift = g.held("shift", x).expand(x.shape)
+        return inner[0], inner[1] - (inner[0] @ shift[..., None])[..., 0]
+    return None
