@@ -2,12 +2,21 @@
 
 import argparse
 import importlib
-import os
-import tempfile
+
+import torch
 
 from experiments.publish import publish
 
-NAMES = ("speed", "training", "costs", "hand_tuning", "memory")
+NAMES = (
+    "speed",
+    "projectors",
+    "models",
+    "first_call",
+    "training",
+    "costs",
+    "hand_tuning",
+    "memory",
+)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", default=NAMES, help=f"some of {', '.join(NAMES)}")
@@ -15,12 +24,7 @@ parser.add_argument("--device", default="cpu")
 parser.add_argument("--write", action="store_true", help="update the tables and the plot in docs/")
 arguments = parser.parse_args()
 
-with tempfile.TemporaryDirectory() as cache:
-    # An empty cache makes the compilation times those of a first run.
-    os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", cache)
-    import torch
-
-    for name in arguments.names:
-        benchmark = importlib.import_module(f"experiments.benchmarks.{name}")
-        text = benchmark.run(torch.device(arguments.device), arguments.write)
-        publish(name, text, write=arguments.write)
+for name in arguments.names:
+    benchmark = importlib.import_module(f"experiments.benchmarks.{name}")
+    text = benchmark.run(torch.device(arguments.device), arguments.write)
+    publish(name, text, write=arguments.write)

@@ -10,26 +10,28 @@ from experiments.benchmarks import cases
 from experiments.benchmarks.cases import Case, seeded
 from experiments.benchmarks.measuring import Method, Steps, Watch, iterations_needed, tuned
 from experiments.publish import table
-from torchsplit.linops import Blur, Matrix, Radon
+from torchsplit.linops import Blur, Radon
 
 CAP = 40_000
 
 
-def stepping(
-    case: Case, layer: ts.Layer, problem: object = None, *, compile: bool = False
-) -> Method:
+def stepping(case: Case, layer: ts.Layer, problem: object) -> Method:
     """Run a layer whose steps never change."""
-    problem = case.problem() if problem is None else problem
 
     def run(n: int) -> torch.Tensor:
-        options = {"layer": layer, "generator": seeded(), "compile": compile, "progress": False}
+        options = {"layer": layer, "generator": seeded(), "progress": False}
         return ts.solve(problem, case.x0, tol=0, max_iterations=n, **options).solution
 
     def watched(n: int, watch: Watch) -> None:
-        state, generator = layer.init_state(problem, case.x0), seeded()
-        for _ in range(n):
-            state = layer(problem, state, generator=generator)
-            watch(lambda state=state: layer.solution(problem, state))
+        options = {"layer": layer, "generator": seeded(), "progress": False}
+        ts.solve(
+            problem,
+            case.x0,
+            tol=0,
+            max_iterations=n,
+            callback=lambda p: watch(lambda: p.solution),
+            **options,
+        )
 
     return Method(run, watched)
 
@@ -37,14 +39,6 @@ def stepping(
 def _family(case: Case, blocks: bool) -> tuple[str, Callable[..., Method], Steps]:
     """Return the label of the constant steps, the method that they give, and a first guess."""
     problem = case.problem(blocks=blocks)
-    if isinstance(case.operator, Matrix):
-        ends = 2 / ts.ForwardBackward().block_norms(problem, case.x0).square()
-
-        def lasso(margin: float) -> Method:
-            steps = {"step_size": ends / (1 + margin), "relaxation": 1.0}
-            return stepping(case, ts.ForwardBackward(sweep=ts.sweeps.Uniform(1), **steps), problem)
-
-        return "γ = 2/β ÷ (1 + {:g})", lasso, (0.05,)
     if isinstance(case.operator, Radon):
         n = cases.SUBSETS if blocks else 1
         sweep = ts.sweeps.Subsets([[j == k for j in range(n)] + [True] for k in range(n)])
@@ -52,7 +46,7 @@ def _family(case: Case, blocks: bool) -> tuple[str, Callable[..., Method], Steps
         def tomography(data: float, tv: float) -> Method:
             steps = {"dual_step_size": [data] * n + [tv]}
             layer = ts.SPDHG(sweep=sweep, **steps) if blocks else ts.CondatVu(**steps)
-            return stepping(case, layer, problem, compile=True)
+            return stepping(case, layer, problem)
 
         return "σ = {:g}, {:g}", tomography, (0.4 if blocks else 0.1, 150)
     fit, tv = problem.summands()
@@ -74,7 +68,7 @@ def best_constant_steps(case: Case, *, blocks: bool) -> tuple[str, int, Method]:
 @torch.no_grad()
 def run(device: torch.device, write: bool) -> str:
     rows = []
-    for build in (cases.denoising, cases.deblurring, cases.tomography, cases.lasso):
+    for build in (cases.denoising, cases.deblurring, cases.tomography):
         case = build(device)
         solvers = [case.solver(blocks=True, scale=scale) for scale in (1, 1e-3, 1e3)]
         counts = [iterations_needed(solver, case.reached, CAP) for solver in solvers]

@@ -6,11 +6,13 @@ import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-_PATIENCE = 20  # seconds, after which a slow contestant takes no more turns
+_PATIENCE = 10  # seconds, after which a slow contestant takes no more turns
 _REST = 0.2  # seconds, in which the threads of the last contestant's BLAS stop spinning
 
 Steps = tuple[float, ...]
@@ -38,15 +40,29 @@ def seconds(work: Callable[[], object], repeats: int = 5) -> float:
     return statistics.median(times)
 
 
-def seconds_in_turns(works: Sequence[Callable[[], object]], turns: int = 9) -> list[float]:
-    """Return the median time of each. Taking turns spreads any disturbance over all of them."""
-    times: list[list[float]] = [[] for _ in works]
-    for _ in range(turns):
-        for work, found in zip(works, times, strict=True):
+class Timing(NamedTuple):
+    """The quartiles of some times, in seconds."""
+
+    low: float
+    median: float
+    high: float
+
+    def cell(self, unit: float = 1.0) -> str:
+        low, median, high = (f"{float(f'{t / unit:.3g}'):g}" for t in self)
+        return f"{median} ({low} to {high})"
+
+
+def seconds_in_turns(
+    groups: Sequence[Sequence[Callable[[], object]]], turns: int = 9
+) -> list[Timing]:
+    """Time groups of calls, each as one contestant. Turns spread a disturbance over all of them."""
+    times: list[list[float]] = [[] for _ in groups]
+    for turn in range(turns):
+        for works, found in zip(groups, times, strict=True):
             if sum(found) < _PATIENCE:
                 time.sleep(_REST)
-                found.append(seconds(work, 1))
-    return [statistics.median(found) for found in times]
+                found.append(seconds(works[turn % len(works)], 1))
+    return [Timing(*np.quantile(found, [0.25, 0.5, 0.75]).tolist()) for found in times]
 
 
 def _finish() -> None:

@@ -19,7 +19,7 @@ def _rows(device: torch.device) -> Iterator[tuple[str, float]]:
     peak = partial(peak_megabytes, device=device)
 
     def solving(problem: object, x0: torch.Tensor, iterations: int, **options: object) -> float:
-        settings = {"tol": 0, "max_iterations": iterations, "compile": False, "progress": False}
+        settings = {"tol": 0, "max_iterations": iterations, "progress": False}
         return peak(lambda: ts.solve(problem, x0, **settings, **options))
 
     for side, iterations in ((512, 10), (512, 200), (1620, 10)):
@@ -67,7 +67,7 @@ def _rows(device: torch.device) -> Iterator[tuple[str, float]]:
 
     radon, image = cases.radon(512, 720, device), cases.phantom(512, device)
     problem = (SquaredDistance(radon(image)) @ radon).split(60) + L21() @ Gradient()
-    yield "`solve`, CT at 512² with 720 views, without matrices", solving(problem, 0 * image, 20)
+    yield "`solve`, CT at 512² with 720 views", solving(problem, 0 * image, 20)
 
 
 def run(device: torch.device, write: bool) -> str:

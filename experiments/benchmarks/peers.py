@@ -2,12 +2,16 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import deepinv
 import numpy as np
 import pylops
 import pyproximal
 import scipy.fft
+import scipy.sparse
+import skglm
 import skimage.restoration
 import sklearn.linear_model
 import torch
@@ -17,6 +21,7 @@ from torch import Tensor
 from experiments.benchmarks.cases import Case
 from experiments.benchmarks.measuring import Method, Watch
 from torchsplit.linops import Blur
+from torchsplit.linops.matrix import SparseMatrix
 
 _TV = optim.TVPrior()
 
@@ -168,15 +173,30 @@ def scikit_image(case: Case) -> Method:
     return Method(lambda n: torch.from_numpy(denoise(y, case.weight, eps=0, max_num_iter=n)))
 
 
+def _by_columns(case: Case) -> tuple[Any, np.ndarray]:
+    """Return the matrix in the layout that these solvers want, and the data."""
+    A, y = case.operator, case.y[0].cpu().numpy()
+    if isinstance(A, SparseMatrix):
+        return scipy.sparse.csc_matrix(A.to_scipy(case.x0)), y
+    return np.asfortranarray(A.matrix.cpu().numpy()), y
+
+
+def _fitted(model: Any, matrix: Any, y: np.ndarray) -> Tensor:
+    with warnings.catch_warnings(action="ignore"):
+        return torch.from_numpy(model.fit(matrix, y).coef_)
+
+
 def scikit_learn(case: Case, selection: str) -> Method:
-    matrix, y = np.asfortranarray(case.operator.matrix.cpu().numpy()), case.y[0].cpu().numpy()
+    matrix, y = _by_columns(case)
+    options = {"fit_intercept": False, "copy_X": False, "tol": 1e-12, "random_state": 0}
+    lasso = partial(
+        sklearn.linear_model.Lasso, case.weight / len(y), selection=selection, **options
+    )
+    return Method(lambda n: _fitted(lasso(max_iter=n), matrix, y))
 
-    def run(n: int) -> Tensor:
-        options = {"fit_intercept": False, "copy_X": False, "tol": 1e-12, "random_state": 0}
-        model = sklearn.linear_model.Lasso(
-            case.weight / len(y), max_iter=n, selection=selection, **options
-        )
-        with warnings.catch_warnings(action="ignore"):
-            return torch.from_numpy(model.fit(matrix, y).coef_)
 
-    return Method(run)
+def skglm_lasso(case: Case) -> Method:
+    """An iteration is one of its working sets."""
+    matrix, y = _by_columns(case)
+    lasso = partial(skglm.Lasso, case.weight / len(y), fit_intercept=False, tol=1e-12)
+    return Method(lambda n: _fitted(lasso(max_iter=n), matrix, y))

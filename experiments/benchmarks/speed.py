@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 import torchsplit as ts
 from experiments.benchmarks import cases, peers
 from experiments.benchmarks.cases import Case
-from experiments.benchmarks.hand_tuning import best_constant_steps, stepping
+from experiments.benchmarks.hand_tuning import best_constant_steps
 from experiments.benchmarks.measuring import (
     Method,
+    Timing,
     iterations_needed,
-    seconds,
     seconds_in_turns,
     tuned,
 )
@@ -44,23 +44,26 @@ def _tuned_peer(name: str, case: Case, make: Callable[[Case, float], Method], ta
     return Entry(name, count, [partial(make(case, tau).run, count)], f"τ = {tau:g}")
 
 
-def _ours(name: str, case: Case, *, blocks: bool = False, compiled: bool = True) -> Iterator[Entry]:
-    seeds = range(SEEDS if blocks else 1)
-    counts = [
-        iterations_needed(case.solver(blocks=blocks, seed=s), case.reached, CAP) for s in seeds
-    ]
-    for fused in (True, False)[not compiled :]:
-        runs = [
-            partial(case.solver(blocks=blocks, seed=s, compile=fused).run, counts[s]) for s in seeds
-        ]
-        first, again = seconds(runs[0], 1), seconds(runs[0], 1)
-        assert case.reached(runs[0]())
-        remark = f"compiles in {first - again:.0f} s" if fused else ""
-        yield Entry(f"{name}{'' if fused else ', eager'}", statistics.median(counts), runs, remark)
+def _ours(name: str, case: Case, *, blocks: bool = False, random: bool = False) -> Entry:
+    solvers = [case.solver(blocks=blocks, seed=s) for s in range(SEEDS if blocks or random else 1)]
+    counts = [iterations_needed(solver, case.reached, CAP) for solver in solvers]
+    runs = [partial(solver.run, count) for solver, count in zip(solvers, counts, strict=True)]
+    assert all(case.reached(run()) for run in runs)
+    return Entry(name, statistics.median(counts), runs)
+
+
+def _stopping_by_itself(case: Case) -> Entry:
+    def run() -> ts.Result:
+        return ts.solve(case.problem(), case.x0, generator=cases.seeded(), progress=False)
+
+    result = run()
+    assert result.converged and case.reached(result.solution)
+    return Entry("torchsplit, to its own stopping rule", result.iterations, [run])
 
 
 def _denoising(case: Case) -> Iterator[Entry]:
-    yield from _ours("torchsplit", case)
+    yield _ours("torchsplit", case)
+    yield _stopping_by_itself(case)
     yield _peer("scikit-image", case, peers.scikit_image(case))
     yield _tuned_peer("deepinv", case, peers.deepinv_restoration, 0.04)
     yield _tuned_peer("pyproximal, primal-dual", case, peers.pyproximal_primal_dual, 0.04)
@@ -68,17 +71,17 @@ def _denoising(case: Case) -> Iterator[Entry]:
 
 
 def _deblurring(case: Case) -> Iterator[Entry]:
-    yield from _ours("torchsplit", case)
+    yield _ours("torchsplit", case)
+    yield _stopping_by_itself(case)
     yield _tuned_peer("deepinv", case, peers.deepinv_restoration, 2.0)
     yield _tuned_peer("pyproximal", case, peers.pyproximal_primal_dual, 2.0)
 
 
 def _tomography(case: Case) -> Iterator[Entry]:
-    yield from _ours(f"torchsplit, {cases.SUBSETS} view subsets", case, blocks=True)
-    yield from _ours("torchsplit, full sweep", case)
+    yield _ours(f"torchsplit, {cases.SUBSETS} view subsets", case, blocks=True)
+    yield _ours("torchsplit, full sweep", case)
     for name, blocks in (("view subsets", True), ("full sweep", False)):
         label, count, method = best_constant_steps(case, blocks=blocks)
-        method.run(count)  # compiles
         yield Entry(f"torchsplit, {name}, tuned", count, [partial(method.run, count)], label)
     search = partial(peers.deepinv_tomography, case, own_projector=False)
     (tau,), count = tuned(search, (2e-4,), case.reached, 1000)
@@ -87,16 +90,15 @@ def _tomography(case: Case) -> Iterator[Entry]:
 
 
 def _lasso(case: Case) -> Iterator[Entry]:
-    yield from _ours(f"torchsplit, {cases.CHUNKS} random blocks", case, blocks=True, compiled=False)
-    yield _peer("torchsplit, full sweep", case, stepping(case, ts.ForwardBackward()))
-    yield _peer("torchsplit, full sweep of CondatVu", case, case.solver(layer=ts.CondatVu()))
+    yield _ours("torchsplit", case, random=True)
+    yield _stopping_by_itself(case)
     for selection in ("cyclic", "random"):
         yield _peer(f"scikit-learn, {selection}", case, peers.scikit_learn(case, selection))
+    yield _peer("skglm", case, peers.skglm_lasso(case))
 
 
-def _timed(entries: list[Entry]) -> list[tuple[Entry, float]]:
-    times = iter(seconds_in_turns([run for entry in entries for run in entry.runs]))
-    return [(entry, statistics.median(next(times) for _ in entry.runs)) for entry in entries]
+def _timed(entries: list[Entry]) -> list[tuple[Entry, Timing]]:
+    return list(zip(entries, seconds_in_turns([entry.runs for entry in entries]), strict=True))
 
 
 CONTESTS = {
@@ -104,6 +106,7 @@ CONTESTS = {
     cases.deblurring: _deblurring,
     cases.tomography: _tomography,
     cases.lasso: _lasso,
+    cases.sparse_lasso: _lasso,
 }
 
 
@@ -115,8 +118,8 @@ def run(device: torch.device, write: bool) -> str:
         title = f"{case.title}, gap {case.gap:g}"
         results[title] = rows = _timed(list(contest(case)))
         for j, (entry, time) in enumerate(rows):
-            ratio = time / rows[0][1]
-            figures = entry.iterations, f"{time:.3g}", f"{ratio:.{1 + (ratio < 1)}f}"
+            ratio = time.median / rows[0][1].median
+            figures = entry.iterations, time.cell(), f"{ratio:.{1 + (ratio < 1)}f}"
             lines.append((title * (j == 0), entry.method, *figures, entry.remark))
             print(*lines[-1], flush=True)
     if write:
@@ -124,10 +127,10 @@ def run(device: torch.device, write: bool) -> str:
     return table(["Case", "Method", "Iterations", "Seconds", "Over the first", "Remark"], lines)
 
 
-def _plot(results: dict[str, list[tuple[Entry, float]]]) -> Figure:
-    figure = Figure(figsize=(11, 5.5), layout="constrained")
-    for axis, (title, rows) in zip(figure.subplots(2, 2).flat, results.items(), strict=True):
-        names, times = [entry.method for entry, _ in rows], [time for _, time in rows]
+def _plot(results: dict[str, list[tuple[Entry, Timing]]]) -> Figure:
+    figure = Figure(figsize=(8, 9), layout="constrained")
+    for axis, (title, rows) in zip(figure.subplots(len(results)), results.items(), strict=True):
+        names, times = [entry.method for entry, _ in rows], [time.median for _, time in rows]
         colours = ["#d55e00" if name.startswith("torchsplit") else "#8c8c8c" for name in names]
         bars = axis.barh(names, times, color=colours, log=True)
         axis.bar_label(bars, fmt="%.3g s", padding=3, fontsize=9)

@@ -5,20 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsplit.kernels.columns import Columns, dot
 from torchsplit.kernels.jit import Array, helper, kernel
-from torchsplit.kernels.lanes import LANES, load, store, total, zeros
+from torchsplit.kernels.lanes import LANES, load, store
 from torchsplit.kernels.proxes import Primal
 from torchsplit.kernels.team import Team, share, threaded
-
-_TILE = 16
-
-
-class Columns(NamedTuple):
-    """A matrix, column after column. Without `rows` it is dense."""
-
-    values: Array
-    rows: Array
-    starts: Array
 
 
 class Loss(NamedTuple):
@@ -30,35 +21,22 @@ class Loss(NamedTuple):
 
 
 @helper
-def _dot(A: Columns, j: int, slope: Array) -> float:
-    column = A.values[A.starts[j] : A.starts[j + 1]]
-    if len(A.rows):
-        rows, product = A.rows[A.starts[j] :], slope.dtype.type(0)
-        for n in range(len(column)):
-            product += column[n] * slope[np.uintp(rows[n])]
-        return product
-    even = odd = zeros(slope)
-    for i in range(0, len(column), 2 * LANES):
-        even += load(column, i) * load(slope, i)
-        odd += load(column, i + LANES) * load(slope, i + LANES)
-    return total(even + odd)
-
-
-@helper
 def _push(A: Columns, j: int, change: float, loss: Loss, u: Array, slope: Array) -> None:
     """Bring `u = A x` and the slope of the loss up to date. A squared loss needs only the slope."""
-    column, sparse = A.values[A.starts[j] : A.starts[j + 1]], len(A.rows) > 0
-    if not (sparse or loss.logistic):
-        for i in range(0, len(column), LANES):
-            store(slope, i, load(slope, i) + change * load(loss.weight, i) * load(column, i))
-        return
-    for n in range(len(column)):
-        i = np.uintp(A.rows[A.starts[j] + n] if sparse else n)
-        if loss.logistic:
-            u[i] += change * column[n]
+    first, end, sparse = np.uintp(A.starts[j]), np.uintp(A.starts[j + 1]), len(A.rows) > 0
+    if loss.logistic:
+        for n in range(first, end):
+            i = np.uintp(A.rows[n]) if sparse else n - first
+            u[i] += change * A.values[n]
             slope[i] = _logistic_slope(loss, i, u[i])
-        else:
-            slope[i] += change * loss.weight[i] * column[n]
+    elif sparse:
+        for n in range(first, end):
+            i = np.uintp(A.rows[n])
+            slope[i] += change * loss.weight[i] * A.values[n]
+    else:
+        column = A.values[first:end]
+        for k in range(0, len(column), LANES):
+            store(slope, k, load(slope, k) + change * load(loss.weight, k) * load(column, k))
 
 
 @helper
@@ -110,7 +88,7 @@ def _descend(
         for block in draws:
             first, end, step = edges[block], edges[block + 1], gamma[block, b]
             for j in range(first, end):
-                best = _prox(f, b, j, x[b, j] - step * _dot(A, j, slope), step)
+                best = _prox(f, b, j, x[b, j] - step * dot(A, 0, j, slope), step)
                 targets[j - first] = best + (lam[b] - 1) * (best - x[b, j])
             for j in range(first, end):
                 change, x[b, j] = targets[j - first] - x[b, j], targets[j - first]
@@ -137,25 +115,3 @@ def descend(
     space holds twice the rows and a block. The running sums start afresh, so they cannot drift far.
     """
     _descend(team, (A, loss, f, edges, gamma, lam, draws, x, scratch))
-
-
-@threaded
-def _by_columns(part: int, parts: int, matrix: Array, columns: Array, energies: Array) -> None:
-    m, n = matrix.shape
-    for band in share(-(-n // (4 * _TILE)), part, parts):
-        first, end = band * 4 * _TILE, min((band + 1) * 4 * _TILE, n)
-        for top in range(0, m, _TILE):
-            for j in range(first, end):
-                for i in range(top, min(top + _TILE, m)):
-                    columns[np.uintp(j), np.uintp(i)] = matrix[np.uintp(i), np.uintp(j)]
-        for j in range(first, end):
-            energy = zeros(matrix)
-            for i in range(0, m, LANES):
-                energy += load(columns[j], i) * load(columns[j], i)
-            energies[j] = total(energy)
-
-
-@kernel
-def by_columns(team: Team, matrix: Array, columns: Array, energies: Array) -> None:
-    """Transpose a matrix, and find the squared norm of each column while it is in the cache."""
-    _by_columns(team, (matrix, columns, energies))

@@ -45,7 +45,12 @@ def _repeated(builder: Any, value: Any) -> Any:
 
 def _llvm(builder: Any, name: str, vector: Any, returns: Any, *args: Any, tail: str = "") -> Any:
     """Call the intrinsic of LLVM that has this name for the type `vector`."""
-    name = f"llvm.{name}.v{LANES}{vector.element.intrinsic_name}{tail}"
+    return _call(
+        builder, f"llvm.{name}.v{LANES}{vector.element.intrinsic_name}{tail}", returns, *args
+    )
+
+
+def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
     signature = ir.FunctionType(returns, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
@@ -117,15 +122,42 @@ def if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
 
-@_function
-def pick(builder: Any, values: Any, places: Any) -> Any:
-    """`pick(values, places)` is `values[places % 16]`, in one instruction where there is one."""
-    indices = builder.and_(builder.fptosi(places, _INTEGERS), ir.Constant(_INTEGERS, LANES - 1))
-    picked = ir.Constant(values.type, ir.Undefined)
-    for lane in map(_I32, range(LANES)):
-        value = builder.extract_element(values, builder.extract_element(indices, lane))
-        picked = builder.insert_element(picked, value, lane)
-    return picked
+@intrinsic
+def pick(typing_context: Any, vector: Any, places: Any) -> Any:
+    """Return `vector[places % 16]`, by permutations where the processor has them."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source, indices = values[0], builder.fptosi(values[1], _INTEGERS)
+        features = context.codegen().magic_tuple()[2].split(",")
+        if vector.dtype == types.float32 and "+avx512f" in features:
+            return _call(builder, "llvm.x86.avx512.permvar.sf.512", source.type, source, indices)
+        if vector.dtype == types.float32 and "+avx2" in features:
+            return _pick_by_halves(builder, source, indices)
+        stored = cgutils.alloca_once_value(builder, source)
+        stored = builder.bitcast(stored, source.type.element.as_pointer())
+        for lane in map(_I32, range(LANES)):
+            index = builder.and_(builder.extract_element(indices, lane), _I32(LANES - 1))
+            source = builder.insert_element(
+                source, builder.load(builder.gep(stored, [index])), lane
+            )
+        return source
+
+    return vector(vector, vector), generate
+
+
+def _pick_by_halves(builder: Any, source: Any, indices: Any) -> Any:
+    half = ir.VectorType(_I32, LANES // 2)
+
+    def halves(vector: Any) -> list[Any]:
+        ranges = range(LANES // 2), range(LANES // 2, LANES)
+        return [builder.shuffle_vector(vector, vector, ir.Constant(half, [*r])) for r in ranges]
+
+    picked, parts = [], halves(source)
+    for places in halves(indices):
+        low, high = (_call(builder, "llvm.x86.avx2.permps", p.type, p, places) for p in parts)
+        is_low = builder.icmp_signed("==", builder.and_(places, half(LANES // 2)), half(0))
+        picked.append(builder.select(is_low, low, high))
+    return builder.shuffle_vector(*picked, _COUNTING)
 
 
 @intrinsic
@@ -258,3 +290,41 @@ def moved(typing_context: Any, start: Any, shift: Any) -> Any:
     """Return `start + shift`, which is unsigned if `start` is."""
     kind = types.intp if start.signed else types.uintp
     return kind(kind, types.intp), lambda context, builder, _, values: builder.add(*values)
+
+
+@intrinsic
+def transposed_block(typing_context: Any, source: Any, target: Any, top: Any, left: Any) -> Any:
+    """Copy the 16 × 16 entries from `source[top, left]` on, which must exist, to their mirror."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind, align = context.get_value_type(VectorType(source.dtype)), source.dtype.bitwidth // 8
+
+        def addresses(place: int, row: Any, column: Any) -> list[Any]:
+            array = context.make_array(signature.args[place])(context, builder, values[place])
+            width = builder.extract_value(array.shape, 1)
+            starts = [
+                builder.add(builder.mul(builder.add(row, row.type(k)), width), column)
+                for k in range(LANES)
+            ]
+            return [
+                builder.bitcast(builder.gep(array.data, [s]), kind.as_pointer()) for s in starts
+            ]
+
+        rows = [builder.load(address, align=align) for address in addresses(0, *values[2:])]
+        half = LANES // 2
+        zips = [
+            ir.Constant(_INTEGERS, [k // 2 + k % 2 * LANES + h for k in range(LANES)])
+            for h in (0, half)
+        ]
+        for _ in range(LANES.bit_length() - 1):  # Four perfect shuffles transpose it.
+            rows = [
+                builder.shuffle_vector(rows[k], rows[k + half], z)
+                for k in range(half)
+                for z in zips
+            ]
+        for row, address in zip(rows, addresses(1, values[3], values[2]), strict=True):
+            builder.store(row, address, align=align)
+        return context.get_dummy_value()
+
+    fits = source.ndim == target.ndim == 2 and source.layout == target.layout == "C"
+    return (types.none(source, target, types.intp, types.intp), generate) if fits else None

@@ -4,14 +4,12 @@ Images are `(B, C, H, W)` and sinograms `(B, C, views, detectors)`. Each row of 
 `(B or 1, views, 3)`, has the cosine and the sine of an angle, and the detector position of the axis.
 """
 
-import numpy as np
-
+from torchsplit.kernels.columns import transpose_band
 from torchsplit.kernels.jit import Array, helper, kernel
+from torchsplit.kernels.lanes import LANES
 from torchsplit.kernels.resampling import resample
 from torchsplit.kernels.stencils import clear
 from torchsplit.kernels.team import Team, share, threaded
-
-_TILE = 16
 
 
 @helper
@@ -42,15 +40,11 @@ def back_project_line(
 @threaded
 def turn(part: int, parts: int, images: Array, turned: Array) -> None:
     """Transpose the last two axes."""
-    B, C, height, width = images.shape
-    bands = -(-width // _TILE)
+    B, C, _, width = images.shape
+    bands = -(-width // LANES)
     for index in share(B * C * bands, part, parts):
-        b, c, left = index // (C * bands), index // bands % C, index % bands * _TILE
-        source, target = images[b, c], turned[b, c]
-        for top in range(0, height, _TILE):
-            for j in range(left, min(left + _TILE, width)):
-                for i in range(top, min(top + _TILE, height)):
-                    target[np.uintp(j), np.uintp(i)] = source[np.uintp(i), np.uintp(j)]
+        b, c, left = index // (C * bands), index // bands % C, index % bands * LANES
+        transpose_band(images[b, c], turned[b, c], left)
 
 
 @threaded

@@ -161,7 +161,12 @@ class Beam(LinearOperator):
 
     def _choose(self, x: Tensor) -> Projector:
         scanner, views = self.scanner(), self._views(x)
-        if not self._is_learned() and kernels_take(x, *views):
+        # An angle that is not a number would send a kernel outside its arrays.
+        if (
+            not self._is_learned()
+            and kernels_take(x, *views)
+            and (views[0] + views[1]).isfinite().all()
+        ):
             return by_kernels(scanner, *views)
         key = self._key(x) if self.shared else None
         stored = key and by_matrices(key, Rays(scanner, *views), self.memory_budget, DEFAULT_BUDGET)

@@ -118,10 +118,6 @@ class Coupling:
             self._norms[k, i] = bound.square().expand(x.shape[0])
         return self._norms[k, i]
 
-    def know_bound(self, k: int, i: int, squared: Tensor) -> None:
-        """Take the caller's bound on `‖L_ki‖²`, in place of one that would cost many passes."""
-        self._norms[k, i] = squared.expand(len(self.domain[i]))
-
     def squared_rows(self) -> Tensor:
         """Bound `‖Σ_i L_ki L_ki*‖`, as `(terms, B)`."""
         if self._row_norms is None:

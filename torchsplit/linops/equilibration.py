@@ -6,10 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsplit._support.tensors import align, real_dtype, total
+from torchsplit._support.modes import readable
+from torchsplit._support.tensors import align, flatten_blocks, real_dtype, total
 from torchsplit.linops.coupling import Coupling, Row
 
 _PASSES = 12
+_EVEN = 4.0  # the ratio of two squared norms that needs no further pass
 #: For each block or term, the axes along which its unit must not vary, or `None` for all of them.
 Ties = Sequence[tuple[int, ...] | None]
 
@@ -43,8 +45,20 @@ def equilibrate(squares: Coupling, tied_columns: Ties, tied_rows: Ties) -> Balan
     for _ in range(_PASSES if rows else 0):
         # All of these are squares of the units.
         across, down = squares.forward(columns), squares.adjoint(rows)
-        rows = [_evened(*args) for args in zip(rows, across, tied_rows, strict=True)]
-        columns = [_evened(*args) for args in zip(columns, down, tied_columns, strict=True)]
+        of_rows, of_columns = (
+            _energies(rows, across, tied_rows),
+            _energies(columns, down, tied_columns),
+        )
+        uneven = (_spread(of_rows) > _EVEN) | (_spread(of_columns) > _EVEN)
+        if readable(uneven) and not uneven.any():
+            break
+        rows, columns = (
+            [
+                unit * energy.pow(-align(uneven, unit) / 2).nan_to_num(1.0, 1.0)
+                for unit, energy in pairs
+            ]
+            for pairs in (zip(rows, of_rows, strict=True), zip(columns, of_columns, strict=True))
+        )
     count = sum(unit[0].numel() for unit in columns)
     level = (sum(total(unit.log()) for unit in columns) / count).exp()
     return Balance(
@@ -57,9 +71,13 @@ def _ones(x: Tensor) -> Tensor:
     return torch.ones(x.shape, dtype=real_dtype(x), device=x.device)
 
 
-def _evened(unit: Tensor, sums: Tensor, axes: tuple[int, ...] | None) -> Tensor:
-    energy = pooled(unit * sums, axes)
-    return unit * torch.where(energy > 0, energy, 1).rsqrt()
+def _energies(units: list[Tensor], sums: list[Tensor], ties: Ties) -> list[Tensor]:
+    return [pooled(unit * s, axes) for unit, s, axes in zip(units, sums, ties, strict=True)]
+
+
+def _spread(energies: list[Tensor]) -> Tensor:
+    flat = flatten_blocks(energies)
+    return flat.amax(1) / flat.where(flat > 0, torch.inf).amin(1)
 
 
 def pooled(x: Tensor, axes: tuple[int, ...] | None) -> Tensor:

@@ -4,10 +4,11 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsplit._support.arrays import array
 from torchsplit.linops.compressed import CompressedPair
@@ -26,7 +27,7 @@ class Projector(Protocol):
 
 
 def by_kernels(scanner: Scanner, angles: Tensor, centre: Tensor) -> Projector:
-    kind = ParallelKernels if scanner.source_distance is None else _DivergentKernels
+    kind = _ConeKernels if scanner.is_cone else _FanKernels if scanner.spread else ParallelKernels
     return kind(scanner, angles.detach().double(), centre.detach().double())
 
 
@@ -53,17 +54,74 @@ class ParallelKernels:
         return x
 
 
-class _DivergentKernels:
-    kernel = "divergent beam"
+class _FanKernels:
+    kernel = "fan beam"
 
     def __init__(self, scanner: Scanner, angles: Tensor, centre: Tensor) -> None:
-        from torchsplit.kernels import divergent_beam, team
+        from torchsplit.kernels import fan_beam, team
 
-        self.scanner, self._loops, self._team = scanner, divergent_beam, team.team
-        self.angles, self.centre = angles, centre
-        self.depth, self.rows = (
-            (scanner.image[0], scanner.detector[0]) if scanner.is_cone else (1, 1)
+        self.scanner, self._loops, self._team = scanner, fan_beam, team.team
+        steep, start, slope, _, _, lengths = (t.flatten(1) for t in paths(scanner, angles, centre))
+        # For each sample with angles of its own: the steep rays, and then the others.
+        self.groups = [
+            [
+                (rays, start[b, rays] + 1, slope[b, rays], lengths[b, rays])
+                for rays in (own.nonzero()[:, 0], (~own).nonzero()[:, 0])
+            ]
+            for b, own in enumerate(steep)
+        ]
+        self.count = steep.shape[1]
+
+    def _call(self, loop: Any, start: Tensor, slope: Tensor, given: Tensor, out: Tensor) -> Tensor:
+        threads = self._team(len(given) * len(start) * max(self.scanner.image))
+        scratch, rays = (
+            out.new_empty(threads[-1], 2, self._loops.BUNDLE),
+            (array(t.to(out.dtype)) for t in (start, slope)),
         )
+        loop(threads, *rays, array(given), out.numpy(), scratch.numpy())
+        return out
+
+    def forward(self, x: Tensor) -> Tensor:
+        images = x.reshape(len(self.groups), -1, *self.scanner.image)
+        y = x.new_empty(*images.shape[:2], self.count)
+        for groups, planes, out in zip(self.groups, images, y, strict=True):
+            for (rays, start, slope, lengths), lines in zip(
+                groups, (planes, planes.mT), strict=True
+            ):
+                sums = self._call(
+                    self._loops.project,
+                    start,
+                    slope,
+                    pad(lines, (1, 2)),
+                    x.new_zeros(len(planes), len(rays)),
+                )
+                out[:, rays] = sums * lengths.to(x.dtype)
+        return y.reshape(*x.shape[:2], -1, self.scanner.columns)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        data = y.reshape(len(self.groups), -1, self.count)
+        x = y.new_zeros(*data.shape[:2], *self.scanner.image)
+        for groups, planes, out in zip(self.groups, data, x, strict=True):
+            for (rays, start, slope, lengths), lines in zip(groups, (out, out.mT), strict=True):
+                weighted, room = (
+                    planes[:, rays] * lengths.to(y.dtype),
+                    y.new_zeros(*lines.shape[:2], lines.shape[2] + 3),
+                )
+                lines += self._call(self._loops.back_project, start, slope, weighted, room)[
+                    ..., 1:-2
+                ]
+        return x.reshape(*y.shape[:2], *self.scanner.image)
+
+
+class _ConeKernels:
+    kernel = "cone beam"
+
+    def __init__(self, scanner: Scanner, angles: Tensor, centre: Tensor) -> None:
+        from torchsplit.kernels import cone_beam, team
+
+        self.scanner, self._loops, self._team = scanner, cone_beam, team.team
+        self.angles, self.centre = angles, centre
+        self.depth, self.rows = scanner.image[0], scanner.detector[0]
         # A cone's tables are as large as its data, so they are made for some views at a time.
         count = max(2**22 // math.prod(scanner.detector), 1)
         self.groups = [slice(first, first + count) for first in range(0, angles.shape[1], count)]

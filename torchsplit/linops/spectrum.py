@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsplit._support.modes import takes_custom_backward
+from torchsplit._support.modes import takes_custom_backward, transformed
 from torchsplit._support.tensors import real_dtype
 
 #: "scalar" is diagonal in every basis. "envelope" only bounds a spectrum from above, on a grid
@@ -89,7 +89,7 @@ class _RealFilter(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
         (x, factor), axes = ctx.saved_tensors, spatial_axes(grad)
         a = torch.fft.rfftn(grad, dim=axes)
-        to_x = _filtered(a, factor.conj().resolve_conj(), grad)
+        to_x = _filtered(a if x is None else a.clone(), factor.conj().resolve_conj(), grad)
         if x is None:
             return to_x, None
         b = torch.fft.rfftn(x, dim=axes)
@@ -104,10 +104,18 @@ class _RealFilter(torch.autograd.Function):
 
 
 def _filtered(spectrum: Tensor, factor: Tensor, like: Tensor) -> Tensor:
+    """Scale a spectrum, which this may overwrite, and transform it back."""
     axes = spatial_axes(like)
     size = like.shape[axes[0] :]
     if factor.is_complex():
         return torch.fft.irfftn(factor * spectrum, size, axes)
+    if (
+        not (torch.is_grad_enabled() or transformed())
+        and len(factor) in (1, len(spectrum))
+        and spectrum.is_contiguous()
+    ):
+        _parts(spectrum).mul_(factor)
+        return torch.fft.irfftn(spectrum, size, axes)
     # Scaled here, the inverse transform needs no pass of its own for that.
     product = (factor / math.prod(size) * _parts(spectrum)).contiguous().unflatten(-1, (-1, 2))
     return torch.fft.irfftn(torch.view_as_complex(product), size, axes, norm="forward")

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsplit._support.fusion import fused
-from torchsplit._support.tensors import add, align, total
+from torchsplit._support.tensors import add, align, tiny, total
 from torchsplit.functions.base import Function
+from torchsplit.functions.calculus import Weighted
+from torchsplit.functions.norms import Norm
 from torchsplit.functions.quadratics import Zero
 from torchsplit.problems.bound import Bound, require_like
 from torchsplit.problems.problem import Point, as_blocks
@@ -85,10 +87,20 @@ def gap_of(problem: Bound, blocks: list[Tensor], duals: list[Tensor]) -> Tensor 
     # Without `f`, only an exact dual solution is feasible.
     if any(isinstance(f, Zero) for f in written.f) or not problem.minimises() or not duals:
         return None
+    duals = [_within_its_ball(t.function, v) for t, v in zip(written.terms, duals, strict=True)]
     pairs = list(zip(written.terms, duals, strict=True))
     functions = [*written.f, *[term.function for term in written.terms]]
     arguments = [*x, *[_image(term, x) for term in written.terms]]
     return _gap(functions, arguments, [*[-_pull(pairs, i, x_i) for i, x_i in enumerate(x)], *duals])
+
+
+def _within_its_ball(g: Function, v: Tensor) -> Tensor:
+    """Project the dual of a norm. Shrinking all of it for one stray entry would loosen the gap."""
+    return g.conjugate_prox(v, tiny(v)) if _is_norm(g) else v
+
+
+def _is_norm(g: Function) -> bool:
+    return _is_norm(g.function) if type(g) is Weighted else isinstance(g, Norm)
 
 
 @fused

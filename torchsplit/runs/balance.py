@@ -10,7 +10,6 @@ from typing import Any, Generic
 import torch
 from torch import Tensor
 
-from torchsplit._support.fusion import fused
 from torchsplit._support.tensors import combined, epsilon, norm, tiny
 from torchsplit.problems.bound import Bound
 from torchsplit.runs.run import Iteration, Run
@@ -31,9 +30,9 @@ class Move:
         significant: Whether that is well above rounding. If not, it says nothing about the steps.
     """
 
-    def __init__(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> None:
+    def __init__(self, run: Run[Any], before: Sequence[Tensor], after: Sequence[Tensor]) -> None:
         self._pairs = list(zip(before, after, strict=True))
-        lengths, sizes = zip(*[_length_and_size(*pair) for pair in self._pairs], strict=True)
+        lengths, sizes = zip(*[run.length_and_size(*pair) for pair in self._pairs], strict=True)
         self.lengths, self.length = torch.stack(lengths), combined(lengths)
         self.significant = self.length >= _ROUNDINGS * epsilon(self.length) * combined(sizes)
 
@@ -72,11 +71,6 @@ def adapt(run: Run[Any], dx: Move, dv: Move) -> None:
     adapted = layer.adapted_balance(run, dx, dv)
     run.balance = torch.where(dx.significant & dv.significant, adapted, run.balance)
     run.switch(layer)
-
-
-@fused
-def _length_and_size(before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
-    return norm(after - before), norm(after)
 
 
 def norms(blocks: Sequence[Tensor]) -> Tensor:

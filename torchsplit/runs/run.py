@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsplit._support.modes import on_host
-from torchsplit._support.tensors import Scalar, epsilon
+from torchsplit._support.tensors import Scalar, epsilon, norm
 from torchsplit.certificate import Hypothesis
 from torchsplit.errors import Error, InexactSolve
 from torchsplit.functions.base import Function
@@ -176,6 +176,10 @@ class Run(Generic[V]):
 
     def dual(self) -> list[Tensor]:
         return self.layer.dual(self, self.z)
+
+    def length_and_size(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
+        """Return how far a block has moved, and its norm."""
+        return norm(after - before), norm(after)
 
     def variables(self) -> dict[str, Any]:
         """Return the iterates by name, with nothing left owing."""

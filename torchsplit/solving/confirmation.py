@@ -23,7 +23,7 @@ _LEAST_SHARE = 1e-3
 #: The way still to go, over the way gone since the last check.
 _REACH = 3
 #: A duality gap this many times the estimated one is taken for a poor bound, such as a loose box.
-_LOOSEST_GAP = 100
+LOOSEST_GAP = 100
 #: An offset hides a violation, which then shows only in a multiplier that keeps growing.
 _LARGEST_OFFSET = 1e5
 #: Of the force that acts at the start.
@@ -123,6 +123,12 @@ def _floored(sizes: list[Tensor], units: list[Tensor]) -> list[Tensor]:
     return [size + _LEAST_SHARE * align(top, unit) * unit for size, unit in pairs]
 
 
+def gap_suffices(problem: Bound) -> bool:
+    """Say whether a duality gap, which is a proof, leaves nothing that could hide."""
+    free = not any(g.indicator for g in problem.functions())
+    return free and len(problem.x0) == 1 and absolute(problem) is None
+
+
 def strict_residual(
     problem: Bound, point: Pair, way: Pair, gap: Tensor | None, tol: float
 ) -> Tensor:
@@ -194,7 +200,7 @@ def strict_residual(
     estimate = (
         estimate
         if gap is None
-        else estimate.maximum(gap.nan_to_num(torch.inf).minimum(_LOOSEST_GAP * estimate))
+        else estimate.maximum(gap.nan_to_num(torch.inf).minimum(LOOSEST_GAP * estimate))
     )
     value, unresolved = (
         add([part.value for part in parts]).abs(),

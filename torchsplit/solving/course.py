@@ -24,7 +24,7 @@ from torchsplit.solving.units import Units
 
 #: Data of other sizes have squares and products that float32 cannot be trusted with.
 _SAFE_SIZES = 1e-5, 1e7
-_MOST_LOOKED_AT = 2**20  # entries of one tensor
+_MOST_LOOKED_AT = 2**16  # entries of one tensor
 
 
 class Answer(NamedTuple):
@@ -175,5 +175,6 @@ def _is_extreme(statement: Statement) -> bool:
             rows = t.detach() if t.ndim and len(t) == len(x) else t.detach()[None]
             while rows.numel() > _MOST_LOOKED_AT and max(rows.shape[1:], default=0) > 1:
                 rows = rows.movedim(max(range(1, rows.ndim), key=rows.size), -1)[..., ::7]
-            sizes += rows.abs().reshape(len(rows), -1).amax(1).tolist()
+            flat = (rows.abs() if t.is_complex() else rows).reshape(len(rows), -1)
+            sizes += flat.amax(1).maximum(-flat.amin(1)).tolist()
     return any(0 < size < _SAFE_SIZES[0] or _SAFE_SIZES[1] < size < torch.inf for size in sizes)

@@ -147,7 +147,7 @@ def _adapt(run: Run[Any], anchor: list[list[Tensor]]) -> list[list[Tensor]]:
         run.refocus()
         return anchor
     now = [run.primal(), run.dual()]
-    adapt(run, *[Move(*pair) for pair in zip(anchor, now, strict=True)])
+    adapt(run, *[Move(run, *pair) for pair in zip(anchor, now, strict=True)])
     return now
 
 

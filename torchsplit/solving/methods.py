@@ -21,7 +21,7 @@ from torchsplit.runs.run import Iteration, Run
 from torchsplit.solving.acceleration import accelerated
 from torchsplit.solving.factored import FactoredRun
 from torchsplit.solving.fast.choice import with_kernels
-from torchsplit.solving.fast.coordinate_run import CoordinateRun, fits_coordinates
+from torchsplit.solving.fast.coordinate_run import fits_coordinates, open_coordinates
 from torchsplit.solving.units import Units, equilibrated
 from torchsplit.sweeps.favouring import Favouring
 
@@ -79,13 +79,7 @@ class Method:
         ):
             single = layer.sweep.most_active(blocks or 2) == 1 and blocks != 1
             if single and fits_coordinates(statement, blocks):
-                return open_run(
-                    layer,
-                    replace(statement, partition=None),
-                    generator,
-                    warm,
-                    partial(CoordinateRun, blocks=blocks),
-                )
+                return open_coordinates(layer, statement, blocks, generator, warm)
         return open_run(layer, statement, generator, warm, self._specialise)
 
     def _specialise(self, run: Run[Any]) -> Run[Any]:

@@ -10,7 +10,7 @@ from torchsplit._support.tensors import cast, epsilon, norm, relative
 from torchsplit.problems.trust import doubts
 from torchsplit.runs.run import Run
 from torchsplit.runs.tiled import TiledRun
-from torchsplit.solving.confirmation import polished, strict_residual
+from torchsplit.solving.confirmation import LOOSEST_GAP, gap_suffices, polished, strict_residual
 from torchsplit.solving.course import Answer, Course
 from torchsplit.solving.divergence import is_infeasible, is_unbounded
 from torchsplit.solving.optimality import Measures, feasible, has_conditions, measure, step_length
@@ -19,7 +19,7 @@ from torchsplit.solving.result import STATUSES, History
 RUNNING, CONVERGED, INFEASIBLE, UNBOUNDED, NON_FINITE = range(len(STATUSES))
 
 _SLOW = 0.8  # the share of its residual that a sample keeps from one check to the next
-_ROUNDINGS = 1000  # within which an iterate that moves is only jittering
+_ROUNDINGS = 100  # within which an iterate that moves is only jittering
 _CHECKS_FOR_A_VERDICT = 4
 _SHRINKAGE = 1e-2  # at tol=1e-4, a fixed-point step must have fallen to this share of the first
 
@@ -71,7 +71,7 @@ class Judge:
         x, v = ([], []) if is_tiled else (run.primal(), run.dual())
         residual = self._unless_running_away(run, residual, x, v)
         if self.strict and (running & (residual <= self.tol)).any():
-            answer, strict = self._confirmed(run, x, v, residual)
+            answer, strict = self._confirmed(run, x, v, Measures(residual, objective))
             residual = torch.where(residual <= self.tol, residual.maximum(strict), residual)
         status = torch.where(residual.isfinite(), RUNNING, NON_FINITE)
         if self.tol and not self.is_doubted:
@@ -102,13 +102,17 @@ class Judge:
         return feasible(run.problem, x)
 
     def _confirmed(
-        self, run: Run[Any], x: list[Tensor], v: list[Tensor], residual: Tensor
+        self, run: Run[Any], x: list[Tensor], v: list[Tensor], quick: Measures
     ) -> tuple[Answer, Tensor]:
         """Put the very point that would be returned to the strict test."""
-        tidy = self._tidied(run, x, v, residual)
+        tidy = self._tidied(run, x, v, quick.residual)
+        answer = self.course.answer(tidy, v)
+        if answer.gap is not None and gap_suffices(run.problem):
+            share = answer.gap / quick.objective.abs()
+            if (share <= LOOSEST_GAP * self.tol).all():
+                return answer, share
         before = self.start if self.last is None else self.last[:2]
         way = _difference(x, before[0]), _difference(v, before[1])
-        answer = self.course.answer(tidy, v)
         strict = strict_residual(run.problem, (tidy, v), way, answer.gap, self.tol)
         return answer, strict.nan_to_num(1.0, 1.0).clamp(max=1)
 

@@ -1,7 +1,8 @@
 """Forward-backward steps on single blocks of the columns of a matrix, many in one call."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -20,7 +21,8 @@ from torchsplit.linops.base import even_slices
 from torchsplit.linops.lanczos import SAFETY
 from torchsplit.linops.matrix import MAX_EXACT_SIZE, Matrix, SparseMatrix
 from torchsplit.problems.statement import Statement
-from torchsplit.runs.run import Run
+from torchsplit.runs.opening import WarmStart, open_run
+from torchsplit.runs.run import Iteration, Run
 from torchsplit.runs.seeds import per_rank
 from torchsplit.runs.variables import Variables
 from torchsplit.solving.fast.forms import WORK_PER_CALL, PrimalForm, primal_form, tensors_of
@@ -99,42 +101,34 @@ class Iterates(Variables):
 class CoordinateRun(Run[Any]):
     """A run of `ForwardBackward` on an uncut problem, whose blocks the kernel cuts for itself.
 
-    Without a number of `blocks` each coordinate is one, is minimised over exactly, and an iteration
+    If it is `exact`, each coordinate is one, is minimised over exactly, and an iteration
     is as many draws as there are coordinates.
     """
 
     z: Iterates
     kernel_name = "coordinate steps"
 
-    def __init__(self, plain: Run[Any], blocks: int | None) -> None:
+    def __init__(
+        self, plain: Run[Any], columns: Any, edges: np.ndarray, norms: Tensor, exact: bool
+    ) -> None:
         from torchsplit.kernels import coordinates, proxes
 
         vars(self).update(vars(plain))
         problem, (x,) = self.problem, self.problem.x0
         k = next(k for k, term in enumerate(problem.terms) if term.bare_block() is None)
         bare = [*problem.f, *[t.function for j, t in enumerate(problem.terms) if j != k]]
-        u, A = problem.images[k], problem.terms[k].row[0]
+        u = problem.images[k]
         f, loss = _separable_form(bare, x), _loss_form(problem.terms[k].function, u)
-        assert f is not None and loss is not None and isinstance(A, Matrix)  # noqa: PT018
+        assert f is not None and loss is not None  # noqa: PT018
         self.f = proxes.Primal(
             *[array(torch.atleast_2d(value)) for value in f if value is not None]
         )
         data, weight = (torch.atleast_2d(value).expand(-1, u.shape[1]) for value in loss[:2])
         self.loss = coordinates.Loss(array(data), array(weight), loss.logistic)
-        self.columns, energies = _by_columns(A, x)
-        self.exact, n = blocks is None, x.shape[1]
-        edges = (
-            range(n + 1)
-            if blocks is None
-            else [0, *[s.stop for s in even_slices(n, blocks, "entries")]]
-        )
-        self.edges, self.blocks = np.array(edges), [x] * (len(edges) - 1)
-        norms = energies if blocks is None else _block_norms(A, self.edges, x)
+        self.columns, self.edges, self.exact, n = columns, edges, exact, x.shape[1]
+        self.blocks = [x] * (len(edges) - 1)
         curvature = problem.terms[k].function.lipschitz(u).expand(len(x))
         problem.h.know_blocks(norms[:, None] * curvature)
-        problem.h.L.know_bound(
-            problem.only(range(len(problem.terms)), smooth=True).index(k), 0, energies.sum()
-        )
         self.stride, self.moving = n if self.exact else 1, None
         self.refocuses = self.ends_on_prox = self.exact
         if self.exact:
@@ -203,28 +197,34 @@ class CoordinateRun(Run[Any]):
         return []
 
 
-def _by_columns(A: Matrix, x: Tensor) -> tuple[Any, Tensor]:
-    """Return the matrix as the kernel takes it, and the squared norm of each column."""
-    from torchsplit.kernels import coordinates, team
+def open_coordinates(
+    layer: Iteration[Any],
+    statement: Statement,
+    blocks: int | None,
+    generator: torch.Generator | None,
+    warm: WarmStart | None,
+) -> Run[Any]:
+    """Start a run on a problem that `fits_coordinates`."""
+    from torchsplit.linops.by_columns import ByColumns
 
-    if isinstance(A, SparseMatrix):
-        csc = A.to_scipy(x).tocsc()
-        starts = csc.indptr.astype(np.int64)
-        owners = np.repeat(np.arange(csc.shape[1]), np.diff(starts))
-        energies = np.bincount(owners, np.square(csc.data, dtype=np.float64), csc.shape[1])
-        return coordinates.Columns(csc.data, csc.indices.astype(np.int32), starts), cast(
-            torch.from_numpy(energies), x
-        )
-    matrix = A.held("matrix", x).detach()
-    (m, n), energies = matrix.shape, x.new_empty(matrix.shape[1])
-    if matrix.mT.is_contiguous():
-        columns, energies = array(matrix.mT), torch.linalg.vector_norm(matrix.mT, dim=1).square()
+    (x,), terms = statement.x0, list(statement.terms)
+    k = next(k for k, term in enumerate(terms) if term.bare_block() is None)
+    A = terms[k].row[0]
+    assert isinstance(A, Matrix)
+    stored, n = ByColumns(A, x), x.shape[1]
+    terms[k] = terms[k]._replace(row={0: stored})
+    if blocks is None:
+        edges, norms = np.arange(n + 1), stored.energies
     else:
-        columns = np.empty((n, m), energies.numpy().dtype)  # NumPy asks for huge pages.
-        coordinates.by_columns(team.team(m * n), array(matrix), columns, energies.numpy())
-    return coordinates.Columns(
-        columns.reshape(-1), np.empty(0, np.int32), m * np.arange(n + 1)
-    ), energies
+        stored.check(x)
+        edges = np.array([0, *[part.stop for part in even_slices(n, blocks, "entries")]])
+        norms = _block_norms(A, edges, x)
+    specialise = partial(
+        CoordinateRun, columns=stored.stored, edges=edges, norms=norms, exact=blocks is None
+    )
+    return open_run(
+        layer, replace(statement, terms=terms, partition=None), generator, warm, specialise
+    )
 
 
 def _block_norms(A: Matrix, edges: np.ndarray, x: Tensor) -> Tensor:

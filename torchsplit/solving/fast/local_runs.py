@@ -7,6 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsplit._support.arrays import array, kernels_take
+from torchsplit._support.tensors import root
+from torchsplit.kernels import distances
+from torchsplit.kernels.team import team
 from torchsplit.layers import condat_vu, spdhg
 from torchsplit.layers.dual_forward_backward import Anchored
 from torchsplit.runs.run import Run
@@ -34,6 +38,15 @@ class LocalRun(Run[Any]):
         if form is None or is_trained(*form[2:]) or any(t.is_complex() for t in tensors_of(form)):
             return None
         return self.term.prepared(form)
+
+    def length_and_size(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
+        if not kernels_take(before, after):
+            return super().length_and_size(before, after)
+        old, new = (array(block).reshape(len(block), -1) for block in (before, after))
+        sums = after.new_empty(2, len(after), -(-new.shape[1] // distances.RUN))
+        distances.sums(team(new.size), old, new, sums.numpy())
+        length, size = root(sums.sum(2))
+        return length, size
 
     def is_all_kernel(self) -> bool:
         """Say whether whole iterations can run without coming back to Python."""
@@ -75,7 +88,14 @@ class CondatVuRun(LocalRun):
         else:
             point, _ = descend(term, term.zero, x, v, extra, tau, problem.ones, 0)
             best = problem.f[0].prox(point, tau)
-            z.x[0], ahead = x.lerp(best, lam[0]), x.lerp(best, 2.0)
+            outs = [
+                None if is_trained(x, best, lam[0]) else term.lines.new_image(len(x))
+                for _ in range(2)
+            ]
+            z.x[0], ahead = (
+                torch.lerp(x, best, lam[0], out=outs[0]),
+                torch.lerp(x, best, 2.0, out=outs[1]),
+            )
         z.v[k] = ascend(term, z.v[k], ahead, sigma[k], lam[1 + k])
         for j, A in others.items():
             block = condat_vu.Block(problem.g[j], z.v[j], sigma[j], lam[1 + j])

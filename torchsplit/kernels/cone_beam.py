@@ -1,12 +1,11 @@
-"""Projection along the rays of a fan or a cone by Joseph's method, and its adjoint.
+"""Projection along the rays of a cone by Joseph's method, and its adjoint.
 
 A volume is `(B, C, H, W, depth)` and its projections `(B, C, rays, rows)`, so that all the rays of
 one column of the detector, which share their path through the slices, go in the lanes of a vector.
-A fan has one slice and one row.
 
 Each row of `rays`, `(B or 1, rays, 5)`, says whether the ray crosses every row of the image or else
 every column, where it crosses the first and how far that moves with each, and the same two numbers
-for the distance in slices between two rows of the detector. The caller weights rays by their length.
+for the distance in slices between two rows of the detector. The caller weights rays by length.
 """
 
 import math
@@ -44,23 +43,17 @@ def _project(
     for index in share(B * C * count, part, parts):
         b, c, r = index // (C * count), index // count % C, index % count
         ray, volume, target = rays[min(b, len(rays) - 1), r], volumes[b, c], out[b, c, r]
-        steep, (first, end), summed = ray[STEEP] > 0, _crossed(volume, ray), 0.0
+        steep, (first, end) = ray[STEEP] > 0, _crossed(volume, ray)
         clear(out[b, c, r : r + 1])
         for line in range(first, end):
             position = ray[START] + line * ray[SLOPE]
             place = math.floor(position)
             near, far = _column(volume, steep, line, place), _column(volume, steep, line, place + 1)
             weight = position - place
-            if depth == rows == 1:
-                summed += (1 - weight) * (near[0] if len(near) else 0) + weight * (
-                    far[0] if len(far) else 0
-                )
-                continue
             for z in range(0, depth, LANES):
                 store(blend, z, (1 - weight) * load(near, z) + weight * load(far, z))
             zoom = ray[ZOOM] + line * ray[ZOOM_SLOPE]
             resample(target, blend, (depth - 1) / 2 - (rows - 1) / 2 * zoom, zoom, 1.0, 1.0)
-        target[0] += summed
 
 
 @kernel
@@ -77,28 +70,22 @@ def _back_project(
     part: int, parts: int, rays: Array, projections: Array, out: Array, scratch: Array, steep: bool
 ) -> None:
     (B, C, count, rows), (height, width, depth) = projections.shape, out.shape[2:]
-    band, blend = _BAND if depth > 1 else 16 * _BAND, scratch[part, 0]
+    blend = scratch[part, 0]
     lines = share(height if steep else width, part, parts)  # No two threads write one line.
     for index in range(B * C):
         b, c = divmod(index, C)
         own, volume = rays[min(b, len(rays) - 1)], out[b, c]
-        for top in range(lines.start, lines.stop, band):
+        for top in range(lines.start, lines.stop, _BAND):
             for r in range(count):
                 ray, source = own[r], projections[b, c, r]
                 if (ray[STEEP] > 0) != steep:
                     continue
                 first, end = _crossed(volume, ray)
-                for line in range(max(first, top), min(end, top + band, lines.stop)):
+                for line in range(max(first, top), min(end, top + _BAND, lines.stop)):
                     position = ray[START] + line * ray[SLOPE]
                     place = math.floor(position)
                     near = _column(volume, steep, line, place)
                     far, weight = _column(volume, steep, line, place + 1), position - place
-                    if depth == rows == 1:
-                        if len(near):
-                            near[0] += (1 - weight) * source[0]
-                        if len(far):
-                            far[0] += weight * source[0]
-                        continue
                     step = 1 / (ray[ZOOM] + line * ray[ZOOM_SLOPE])
                     clear(scratch[part])
                     resample(
