@@ -69,14 +69,16 @@ class Step(Part):
             return self.given(upper)
         share = (default - LOWEST) / (HIGHEST - LOWEST)
         position = torch.sigmoid(self._raw(upper, blocks) + math.log(share / (1 - share)))
-        return upper * (LOWEST + (HIGHEST - LOWEST) * position)
+        return torch.atleast_2d(upper * (LOWEST + (HIGHEST - LOWEST) * position))
 
     def around(self, scale: Tensor, blocks: slice = slice(None)) -> Tensor:
         """Return positive values, at first equal to `scale`."""
         if self.fixed:
             return self.given(scale)
         reach = math.log(WIDEST)
-        return scale * torch.exp(reach * torch.tanh(self._raw(scale, blocks) / reach))
+        return torch.atleast_2d(
+            scale * torch.exp(reach * torch.tanh(self._raw(scale, blocks) / reach))
+        )
 
     def given(self, like: Tensor) -> Tensor:
         return self.held("value", like).reshape(-1, 1).expand(-1, like.shape[-1])
@@ -92,8 +94,13 @@ class Step(Part):
             )
 
     def _raw(self, like: Tensor, blocks: slice) -> Tensor:
-        raw = self.raw if len(self.raw) == 1 else self.raw[blocks]
-        return cast(raw, like).nan_to_num()[:, None]
+        raw = self.raw
+        raw = cast(raw if raw.shape[0] == 1 else raw[blocks], like)
+        if raw.shape[0] > 1:
+            return raw.nan_to_num()[:, None]
+        # Each operation on a single number costs as much as one on a small layer's whole state.
+        plain = raw.is_cpu and readable(raw) and math.isfinite(raw.item())
+        return raw if plain else raw.nan_to_num()
 
     def extra_repr(self) -> str:
         if not self.fixed:

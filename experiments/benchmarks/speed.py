@@ -57,7 +57,8 @@ def _stopping_by_itself(case: Case) -> Entry:
         return ts.solve(case.problem(), case.x0, generator=cases.seeded(), progress=False)
 
     result = run()
-    assert result.converged and case.reached(result.solution)
+    assert result.converged
+    assert case.reached(result.solution)
     return Entry("torchsplit, to its own stopping rule", result.iterations, [run])
 
 

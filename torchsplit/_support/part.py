@@ -219,7 +219,7 @@ def require_finite(label: str, value: Tensor) -> None:
 def require_positive(label: str, value: Tensor, *, or_zero: bool = False) -> None:
     if value.is_complex():
         raise ValueError(f"{label} is complex, and must be real.")
-    if readable(value) and not (value >= 0 if or_zero else value > 0).all():
+    if readable(value) and value.numel() and not (value.min() >= 0 if or_zero else value.min() > 0):
         raise ValueError(
             f"{label} must be {'zero or ' if or_zero else ''}positive, not negative or NaN, but "
             f"it goes down to {value.min().item():.4g}. To learn it, pass the exponential of a "

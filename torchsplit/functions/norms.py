@@ -57,6 +57,15 @@ class Norm(Separable):
 class L1(Norm):
     """`Σ |x_j|`."""
 
+    def prox(self, x: Tensor, gamma: Scalar) -> Tensor:
+        gamma = align(gamma, x)
+        if x.is_complex() or not gamma.requires_grad:
+            return x - self.onto_dual_ball(x, gamma)
+        # The derivative of a clamp in its bounds takes several times as long.
+        return x.detach().sign() * (x.abs() - gamma).relu()
+
+    dual_prox = Norm.dual_prox
+
 
 class L2(Norm):
     """The Euclidean norm of each sample."""

@@ -6,8 +6,18 @@ line `i` at `starts + i slopes`, counted from that first zero. The caller weight
 
 import numpy as np
 
-from torchsplit.kernels.jit import Array, helper, kernel
-from torchsplit.kernels.lanes import LANES, at_least, at_most, floor, load, store
+from torchsplit.kernels.jit import Array, Vector, helper, kernel
+from torchsplit.kernels.lanes import (
+    LANES,
+    at_least,
+    at_most,
+    floor,
+    if_less,
+    load,
+    pick,
+    store,
+    total,
+)
 from torchsplit.kernels.team import Team, share, threaded
 
 BUNDLE = 512  # rays that go through the lines together, and stay in the cache
@@ -15,30 +25,48 @@ _STRIDE = 4
 
 
 @helper
-def _cross(
-    places: Array, weights: Array, starts: Array, slopes: Array, line: int, length: int
-) -> None:
-    """Find where a bundle crosses a line. A ray that misses it falls on the zeros."""
-    for r in range(0, len(starts), LANES):
-        position = at_most(at_least(load(starts, r) + line * load(slopes, r), 0), length - 2)
-        store(places, r, floor(position))
-        store(weights, r, position - floor(position))
+def _crossing(starts: Array, slopes: Array, first: int, line: int, length: int) -> Vector:
+    """Return where some rays cross a line. One that misses it falls on the zeros."""
+    return at_most(at_least(load(starts, first) + line * load(slopes, first), 0), length - 2)
+
+
+@helper
+def _window(pixels: Array, base: int, index: Vector) -> Vector:
+    near, far = load(pixels, base), load(pixels, base + LANES)
+    return if_less(index, LANES, pick(near, index), pick(far, index))
 
 
 @threaded
 def _project(
     part: int, parts: int, starts: Array, slopes: Array, images: Array, out: Array, scratch: Array
 ) -> None:
-    (planes, lines, length), places, weights = images.shape, scratch[part, 0], scratch[part, 1]
+    (planes, lines, length), places = images.shape, scratch[part, 0]
     for bundle in share(-(-len(starts) // BUNDLE), part, parts):
-        rays = slice(bundle * BUNDLE, (bundle + 1) * BUNDLE)
+        end = min((bundle + 1) * BUNDLE, len(starts))
         for line in range(lines):
-            _cross(places, weights, starts[rays], slopes[rays], line, length)
-            for plane in range(planes):
-                pixels, sums = images[plane, line], out[plane, rays]
-                for r in range(len(sums)):
-                    near, far = pixels[np.uint32(places[r])], pixels[np.uint32(places[r] + 1)]
-                    sums[r] += near + weights[r] * (far - near)
+            for r in range(bundle * BUNDLE, end, LANES):
+                last = min(r + LANES, end) - 1
+                ends = starts[r] + line * slopes[r], starts[last] + line * slopes[last]
+                base = int(min(max(min(ends), 0), length - 2))
+                position = _crossing(starts, slopes, r, line, length)
+                index, weight = floor(position) - base, position - floor(position)
+                # Neighbours in one view fall close together, and are read by permutations.
+                close = total(if_less(abs(index - (LANES - 0.5)), LANES, 0, 1)) == 0
+                if not close:
+                    store(places, 0, floor(position))
+                for plane in range(planes):
+                    pixels, sums = images[plane, line], out[plane]
+                    if close:
+                        near, far = _window(pixels, base, index), _window(pixels, base + 1, index)
+                    else:
+                        for lane in range(LANES):
+                            place = int(places[lane])
+                            places[LANES + lane], places[2 * LANES + lane] = (
+                                pixels[place],
+                                pixels[place + 1],
+                            )
+                        near, far = load(places, LANES), load(places, 2 * LANES)
+                    store(sums, r, load(sums, r) + near + weight * (far - near))
 
 
 @kernel
@@ -57,7 +85,10 @@ def _back_project(
     for first in range(0, len(starts), BUNDLE):
         rays = slice(first, first + BUNDLE)
         for line in share(lines, part, parts):
-            _cross(places, weights, starts[rays], slopes[rays], line, length)
+            for r in range(0, len(starts[rays]), LANES):
+                position = _crossing(starts, slopes, first + r, line, length)
+                store(places, r, floor(position))
+                store(weights, r, position - floor(position))
             for plane in range(planes):
                 pixels, values = out[plane, line], data[plane, rays]
                 # Neighbouring rays meet the same pixel, and would wait for each other's sums.

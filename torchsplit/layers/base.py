@@ -178,12 +178,17 @@ class Layer(nn.Module, Generic[V]):
 
     def relaxed(self, run: Run[V], default: float) -> PerBlock:
         """Return the relaxation, within `relaxation_end`, for every block."""
-        end = self.relaxation_end[0]
-        return PerBlock(self.relaxation.within(end * run.problem.ones, default / end), run.blocks)
+        end, ones = self.relaxation_end[0], run.problem.ones
+        upper = ones if end == 1 else end * ones
+        return PerBlock(self.relaxation.within(upper, default / end), run.blocks)
 
     def relaxation_limits(self, run: Run[V]) -> list[Limit]:
         end, closed = self.relaxation_end
-        return self.relaxation.limits(end * run.problem.ones, closed=closed)
+        return (
+            self.relaxation.limits(end * run.problem.ones, closed=closed)
+            if self.relaxation.fixed
+            else []
+        )
 
     def refusal(self, cause: str, remedy: str) -> ValueError:
         return ValueError(f"{type(self).__name__} cannot take this problem: {cause}. {remedy}.")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsplit._support.arrays import Spares, array
-from torchsplit.kernels import stencils
+from torchsplit.kernels import columns, stencils
 from torchsplit.kernels.team import Team, team
 from torchsplit.linops.spectrum import spatial_axes
 
@@ -67,7 +67,7 @@ class Lines:
 
     def view(self, x: Tensor | None) -> np.ndarray:
         """Lay out an image or a field for the kernels."""
-        return self.absent if x is None else array(x).reshape(x.shape[0], -1, *self._layout)
+        return self.absent if x is None else _planar(x).reshape(x.shape[0], -1, *self._layout)
 
     def broadcast(self, value: Tensor | None, *, field: bool) -> np.ndarray:
         """Do the same for what broadcasts against one, and keep it small wherever they allow."""
@@ -76,7 +76,7 @@ class Lines:
         value = self.padded(value.detach(), field=field)
         lines = value.shape[3:-1] if math.prod(value.shape[3:-1]) == 1 else self.spatial[:-1]
         value = value.expand(*value.shape[:3], *lines, self.spatial[-1])
-        return array(value).reshape(*value.shape[:3], -1, self.spatial[-1])
+        return _planar(value).reshape(*value.shape[:3], -1, self.spatial[-1])
 
     def padded(self, value: Tensor, *, field: bool) -> Tensor:
         """Give a value the axes for batch, component and channel, and the spatial ones."""
@@ -90,3 +90,15 @@ class Lines:
         threads = team(batch * self.components * channels * lines * width)
         count = 2 * channels * self.components + self.stencil.filters.shape[2] + 2
         return threads, self.spares.empty((threads[-1], count, width))
+
+
+def _planar(field: Tensor) -> np.ndarray:
+    """Return a field in C order. Convolutions leave its components last, which torch undoes slowly."""
+    last = field.ndim > 3 and not field.is_contiguous() and field.movedim(1, -1).is_contiguous()
+    if not last:
+        return array(field)
+    pixels = array(field.movedim(1, -1)).reshape(len(field), -1, field.shape[1])
+    planes = np.empty(field.shape, pixels.dtype)
+    for source, target in zip(pixels, planes, strict=True):
+        columns.transpose(team(source.size), source, target.reshape(len(target), -1))
+    return planes

@@ -1,17 +1,19 @@
 """Solves `(A + L* W L) t = b`, where `A` has one weight per block and `W` one per term."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torchsplit._support.devices import widened
-from torchsplit._support.modes import may_wait
+from torchsplit._support.modes import may_wait, takes_custom_backward, tracing
+from torchsplit._support.private import in_forward_ad
 from torchsplit._support.tensors import (
     add,
     align,
     cast,
+    dot,
     epsilon,
     flatten_blocks,
     largest,
@@ -78,6 +80,16 @@ class NormalEquations:
         return solve
 
     def _diagonal(self, bases: list[Basis], a: Tensor, w: Tensor) -> Solve:
+        others = [w, *[e for terms in self._eigenvalues for e in terms.values()]]
+        alone = a.requires_grad and not any(t.requires_grad for t in others) and not self.singular
+        if (
+            alone
+            and takes_custom_backward()
+            and not (tracing() or in_forward_ad())
+            and len(bases) == 1
+        ):
+            fixed = self._diagonal(bases, a.detach(), w)
+            return lambda b, guess, tol: [_ShiftedSolve.apply(b[0], a[0], fixed)]
         inverses = []
         for x, a_i, terms in zip(self.coupling.domain, a, self._eigenvalues, strict=True):
             values = add([align(a_i, x)] + [align(w[k], x) * e for k, e in terms.items()])
@@ -140,6 +152,22 @@ class NormalEquations:
             return unflatten_blocks(t, L.domain)
 
         return solve
+
+
+class _ShiftedSolve(torch.autograd.Function):
+    """`(a + M)⁻¹ b`, whose gradient in the number `a` takes no transform of its own."""
+
+    @staticmethod
+    def forward(ctx: Any, b: Tensor, a: Tensor, solve: Solve) -> Tensor:
+        (t,), ctx.solve = solve([b], None, 0), solve
+        ctx.save_for_backward(a, t)
+        return t
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        a, t = ctx.saved_tensors
+        to_b = _ShiftedSolve.apply(grad, a, ctx.solve)
+        return to_b, -dot(to_b, t).sum_to_size(a.shape), None
 
 
 def _diagonal_bases(L: Coupling) -> list[Basis] | None:

@@ -36,7 +36,7 @@ def forward_ceiling(
     """
     step.require_size(len(run.blocks))
     if not allows_longer_steps(run):
-        return 2 * inverse(whole())[None]
+        return run.problem.once(f"ceiling {step.fixed}", lambda _: 2 * inverse(whole())[None])
     most = run.layer.sweep.most_active(len(run.blocks))
     own = 2 * inverse(most * by_block())
     if most == 1:

@@ -46,11 +46,11 @@ class FilterPrior(nn.Module):
         # The weights follow the noise that a grey image of the same contrast would have.
         level = sigma / math.sqrt(3) if colour else sigma
         log_weight = _PACE * self.log_weight + self.exponent * (level / _REFERENCE_SIGMA).log()
+        log_weight = log_weight + (0.7 / self.size * sigma).log()
         if self.network is not None:
             margin = 0 if padded else self.margin
-            maps = self._by_pixel(mirrored(guide, margin), level)
-            log_weight = inside(maps, margin) + log_weight
-        weight = log_weight.exp() * (0.7 / self.size * sigma)
+            log_weight = inside(self._by_pixel(mirrored(guide, margin), level), margin) + log_weight
+        weight = log_weight.exp_()
         smoothing = 0.02 * (_PACE * self.log_smoothing).exp() + 1e-4
         if not padded:
             support = torch.zeros_like(guide[:1, :1, None])

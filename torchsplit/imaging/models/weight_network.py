@@ -11,7 +11,7 @@ class _Residual(nn.Module):
         self.first, self.second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.second(relu(self.first(x)))
+        return x + self.second(relu(self.first(x), inplace=True))
 
 
 class WeightNetwork(nn.Module):
@@ -39,8 +39,8 @@ class WeightNetwork(nn.Module):
         inputs = pad(inputs, (0, -width % 4, 0, -height % 4), "replicate").to(
             self.head.weight.dtype
         )
-        fine = relu(self.head(inputs.contiguous(memory_format=torch.channels_last)))
+        fine = self.head(inputs.contiguous(memory_format=torch.channels_last)).relu_()
         middle = self.down(fine)
         middle = middle + pixel_shuffle(self.bottom(middle), 2)
-        raw = self.tail(relu(fine + pixel_shuffle(self.up(middle), 2)))
-        return 4 * torch.tanh(raw[..., :height, :width].to(image.dtype) / 2)
+        raw = self.tail((fine + pixel_shuffle(self.up(middle), 2)).relu_())
+        return 4 * raw[..., :height, :width].to(image.dtype).div(2).tanh_()

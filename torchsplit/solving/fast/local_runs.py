@@ -11,7 +11,7 @@ from torchsplit._support.arrays import array, kernels_take
 from torchsplit._support.tensors import root
 from torchsplit.kernels import distances
 from torchsplit.kernels.team import team
-from torchsplit.layers import condat_vu, spdhg
+from torchsplit.layers import condat_vu, dual_forward_backward, spdhg
 from torchsplit.layers.dual_forward_backward import Anchored
 from torchsplit.runs.run import Run
 from torchsplit.solving.fast.derivatives import ascend, descend, pull
@@ -105,6 +105,14 @@ class CondatVuRun(LocalRun):
 
 class DualRun(LocalRun):
     """Forward-backward on the dual, with no other term."""
+
+    def restart(self, x: Sequence[Tensor], v: Sequence[Tensor] | None) -> None:
+        if v is not None:
+            self.z = dual_forward_backward.Iterates(list(v), [pull(self.term, v[0])])
+            return
+        self.z = dual_forward_backward.Iterates(
+            [self.term.lines.new_field(len(x[0])).zero_()], [torch.zeros_like(x[0])]
+        )
 
     def advance(self, count: int, generator: torch.Generator | None) -> None:
         if not self.is_all_kernel():
