@@ -94,7 +94,7 @@ class Step(Part):
             )
 
     def _raw(self, like: Tensor, blocks: slice) -> Tensor:
-        raw = self.raw
+        raw: Tensor = self.raw
         raw = cast(raw if raw.shape[0] == 1 else raw[blocks], like)
         if raw.shape[0] > 1:
             return raw.nan_to_num()[:, None]

@@ -78,6 +78,12 @@ OPERATORS = {
         ops.MRI(torch.rand(h, w) < 0.5, noise(b, 3, h, w, dtype=COMPLEX), centered=True),
         (1, h, w),
     ),
+    "fft of frames": lambda b, h, w: (ops.FFT(axes=(-2, -1)), (1, 2, h, w)),
+    "mri of frames": lambda b, h, w: (
+        ops.MRI(torch.rand(2, h, 1) < 0.5, noise(b, 2, 1, h, w, dtype=COMPLEX), axes=(-2, -1)),
+        (1, 2, h, w),
+    ),
+    "wavelet of any size": lambda b, h, w: (ops.Wavelet("db2", levels=2), (1, h, w + 1)),
     "radon": lambda b, h, w: (ops.Radon(h, _angles()), (2, h, h)),
     "radon without matrices": lambda b, h, w: (
         ops.Radon(h, _angles(), detectors=w, center=3.2, memory_budget=0),

@@ -148,7 +148,7 @@ def draw(seed):
     problem = sum(functions[j] for j in rng.permutation(len(functions)))
     options = {"layer": kind and kind(), "max_iterations": 2000 if kind is None else 400}
     x0 = torch.zeros(1, n, dtype=torch.float32 if narrow else torch.float64)
-    label = f"{' + '.join(names)}, {kind and kind.__name__}, {x0.dtype}, offset {np.abs(offset).max():.0e}"
+    label = f"{' + '.join(names)}, {kind and kind.__name__}, {x0.dtype}, {abs(offset).max():.0e}"
     return Drawn(
         label,
         problem if worth == 1 else worth * problem,

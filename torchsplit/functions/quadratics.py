@@ -157,7 +157,8 @@ class Zero(Separable):
 class Quadratic(Function):
     """`½ xᵀ Q x + ⟨c, x⟩` on `(B, n)`, with a positive semidefinite `(n, n)` or `(B, n, n)` matrix.
 
-    A sparse `Q` is made dense. Each prox solves a linear system. For a large `Q = AᵀA`, `SquaredL2() @ Matrix(A)` is faster.
+    A sparse `Q` is made dense. Each prox solves a linear system. For a large `Q = AᵀA`,
+    `SquaredL2() @ Matrix(A)` is faster.
     """
 
     convex = smooth = True

@@ -5,12 +5,13 @@ import hashlib
 import pickle
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 
 #: A NumPy array or a vector of `lanes`, whose types Numba works out for itself.
-Array = Vector = Any
+Array: TypeAlias = Any
+Vector: TypeAlias = Any
 
 # Kernels allocate nothing, so they do without reference counts, over which threads would contend.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}

@@ -84,14 +84,15 @@ def _function(emit: Callable[..., Any]) -> Any:
     return _lanewise(emit, emit)
 
 
-for _symbols, _emit in {
+_ARITHMETIC: dict[tuple[Any, ...], Callable[..., Any]] = {
     (operator.add, operator.iadd): lambda builder, a, b: builder.fadd(a, b, flags=["contract"]),
     (operator.sub, operator.isub): lambda builder, a, b: builder.fsub(a, b, flags=["contract"]),
     (operator.mul, operator.imul): lambda builder, a, b: builder.fmul(a, b, flags=["contract"]),
     (operator.truediv,): lambda builder, a, b: builder.fdiv(a, b),
     (operator.neg,): lambda builder, a: builder.fneg(a),
     (abs,): lambda builder, a: _llvm(builder, "fabs", a.type, a.type, a),
-}.items():
+}
+for _symbols, _emit in _ARITHMETIC.items():
     for _symbol in _symbols:
         _lanewise(_symbol, _emit)
 

@@ -1,7 +1,7 @@
 """Projection along parallel rays by Joseph's method, and its adjoint.
 
-Images are `(B, C, H, W)` and sinograms `(B, C, views, detectors)`. Each row of `views`,
-`(B or 1, views, 3)`, has the cosine and the sine of an angle, and the detector position of the axis.
+Images are `(B, C, H, W)` and sinograms `(B, C, views, detectors)`. Each row of `views`, `(B or 1,
+views, 3)`, has the cosine and the sine of an angle, and the detector position of the axis.
 """
 
 from torchsplit.kernels.columns import transpose_band

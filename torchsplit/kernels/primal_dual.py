@@ -4,9 +4,9 @@
               ahead = x̄ + θ (x̄ − x)        x += λ (x̄ − x)
     ascend:   v += μ (prox_σg*(v + σ L ahead) − v)
 
-With `ρ = 1/τ` and `θ = 1` this is Chambolle and Pock's iteration. With `ρ = θ = 0` and `λ = 1` it is
-forward-backward on the dual. Steps have one value per sample, an output may be its own input, and
-a field of no width stands for zero, or for an output that nobody wants.
+With `ρ = 1/τ` and `θ = 1` this is Chambolle and Pock's iteration. With `ρ = θ = 0` and `λ = 1` it
+is forward-backward on the dual. Steps have one value per sample, an output may be its own input,
+and a field of no width stands for zero, or for an output that nobody wants.
 """
 
 from torchsplit.kernels.jit import Array, helper, kernel

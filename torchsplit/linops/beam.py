@@ -65,10 +65,10 @@ class Beam(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         scanner = self.scanner()
-        return self._on_planes(partial(self._apply, adjoint=False), x, scanner.image)
+        return self._on_planes(partial(self._project, adjoint=False), x, scanner.image)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._on_planes(partial(self._apply, adjoint=True), y, self._data_shape())
+        return self._on_planes(partial(self._project, adjoint=True), y, self._data_shape())
 
     def filtered_backprojection(self, y: Tensor) -> Tensor:
         """Invert projections whose views are evenly spaced, by the ramp filter.
@@ -148,12 +148,13 @@ class Beam(LinearOperator):
         y = on_parts(work, x.reshape(x.shape[0], -1, *shape))
         return y.reshape(*x.shape[: -len(shape)], *y.shape[2:])
 
-    def _apply(self, x: Tensor, *, adjoint: bool) -> Tensor:
+    def _project(self, x: Tensor, *, adjoint: bool) -> Tensor:
         projector = self._projector
         if projector is None or transformed():
             projector = self._choose(x)
-        maps = (projector.forward, projector.adjoint)[:: -1 if adjoint else 1]
-        return maps[0](x) if self._is_learned() or transformed() else apply_linear(*maps, x)
+        there = projector.adjoint if adjoint else projector.forward
+        back = projector.forward if adjoint else projector.adjoint
+        return there(x) if self._is_learned() or transformed() else apply_linear(there, back, x)
 
     def _is_learned(self) -> bool:
         wanted = self.held("angles").requires_grad or getattr(self.center, "requires_grad", False)

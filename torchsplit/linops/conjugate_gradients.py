@@ -45,7 +45,7 @@ class _Correction(torch.autograd.Function):
 
 
 def _iterate(apply: Map, b: Tensor, t: Tensor, tol: float) -> Tensor:
-    # At unit size, the energies of a very small or large right-hand side neither vanish nor overflow.
+    # At unit size, the energies of an extreme right-hand side neither vanish nor overflow.
     size = torch.maximum(
         b.detach().abs().amax(1, keepdim=True), epsilon(b) * t.detach().abs().amax(1, keepdim=True)
     )

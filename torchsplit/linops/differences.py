@@ -97,7 +97,7 @@ class Gradient(_Differences):
         """Return the spacing along that many axes."""
         if self.spacing is not None and len(self.spacing) != count:
             raise ValueError(
-                f"spacing={self.spacing} is for {len(self.spacing)} spatial axes, and the input has "
+                f"spacing={self.spacing} is for {len(self.spacing)} spatial axes, and x has "
                 f"{count}. Volumes are (B, C, D, H, W)."
             )
         return self.spacing or (1.0,) * count
@@ -111,7 +111,7 @@ class Gradient(_Differences):
     def adjoint(self, y: Tensor) -> Tensor:
         if y.ndim < 3 or y.shape[1] != max(y.ndim - 3, 1):
             raise ValueError(
-                f"The adjoint of Gradient got the shape {tuple(y.shape)}. It takes one direction for "
+                f"Gradient's adjoint got the shape {tuple(y.shape)}. It takes one direction for "
                 "each spatial axis on axis 1, as in (B, 2, C, H, W)."
             )
         if (lines := self._lines) and kernels_take(y) and lines.fit(y.shape[2:], y):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsplit._support.modes import readable
-from torchsplit._support.tensors import align, flatten_blocks, real_dtype, total
+from torchsplit._support.tensors import add, align, flatten_blocks, real_dtype, total
 from torchsplit.linops.coupling import Coupling, Row
 
 _PASSES = 12
@@ -60,7 +60,7 @@ def equilibrate(squares: Coupling, tied_columns: Ties, tied_rows: Ties) -> Balan
             for pairs in (zip(rows, of_rows, strict=True), zip(columns, of_columns, strict=True))
         )
     count = sum(unit[0].numel() for unit in columns)
-    level = (sum(total(unit.log()) for unit in columns) / count).exp()
+    level = (add([total(unit.log()) for unit in columns]) / count).exp()
     return Balance(
         [(unit / align(level, unit)).sqrt() for unit in columns],
         [(unit * align(level, unit)).sqrt() for unit in rows],

@@ -23,10 +23,8 @@ def largest_eigenvalue(gram: Callable[[Tensor], Tensor], like: Tensor) -> Tensor
         matrices = [_tridiagonal(gram, start) for start in starts]
         first, second = (top_eigenvalue(matrix) for matrix in matrices)
         missed = second > first * (1 + SAFETY) / 2
-        value, tridiagonal = (
-            torch.where(missed, second, first),
-            torch.where(missed[:, None, None], *matrices[::-1]),
-        )
+        value = torch.where(missed, second, first)
+        tridiagonal = torch.where(missed[:, None, None], matrices[1], matrices[0])
         start = torch.where(missed.reshape(-1, *[1] * (like.ndim - 1)), *starts[::-1])
     if not (torch.is_grad_enabled() and gram(start).requires_grad):
         return SAFETY * value

@@ -93,7 +93,7 @@ class Lines:
 
 
 def _planar(field: Tensor) -> np.ndarray:
-    """Return a field in C order. Convolutions leave its components last, which torch undoes slowly."""
+    """Return a field in C order. Convolutions put components last, which torch undoes slowly."""
     last = field.ndim > 3 and not field.is_contiguous() and field.movedim(1, -1).is_contiguous()
     if not last:
         return array(field)

@@ -1,11 +1,15 @@
 """Cartesian magnetic resonance imaging."""
 
+import warnings
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from torchsplit._support.part import Slice, TensorLike, require_broadcast, require_finite
 from torchsplit._support.tensors import largest, root, squares
 from torchsplit.linops.base import LinearOperator, Pieces, even_slices
+from torchsplit.linops.fourier import Axes, axes_in, fourier, read_axes
 from torchsplit.linops.gate import gated
 from torchsplit.linops.spectrum import Spectrum, fourier_spectrum, spatial_axes
 
@@ -21,14 +25,23 @@ class MRI(LinearOperator):
         maps: Coil sensitivities, `(B or 1, coils, H, W)`. With them, `(B, 1, H, W)` becomes
             `(B, coils, H, W)`. Volumes have one more axis.
         centered: Whether the origins of the image and of k-space are in the middle, not first.
+        axes: The axes to transform. By default all after the batch and the channels. Pass
+            `(-2, -1)` for a series of frames, `(B, 1, frames, H, W)`, whose mask may vary in time.
     """
 
+    axes: Axes = None
+
     def __init__(
-        self, mask: TensorLike, maps: TensorLike | None = None, *, centered: bool = False
+        self,
+        mask: TensorLike,
+        maps: TensorLike | None = None,
+        *,
+        centered: bool = False,
+        axes: int | Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         self.hold("mask", mask)
-        self.centered, self.has_maps = centered, maps is not None
+        self.centered, self.has_maps, self.axes = centered, maps is not None, read_axes(axes)
         if maps is not None:
             self.hold("maps", maps)
             if self.held("maps").ndim < 4:
@@ -38,18 +51,40 @@ class MRI(LinearOperator):
                 )
 
     def forward(self, x: Tensor) -> Tensor:
-        x = self.held("maps", x) * x if self.has_maps else x
-        return self.held("mask", x) * self._transform(x, inverse=False)
+        if self.has_maps:
+            self._require_maps_for(x)
+            x = self.held("maps", x) * x
+        return self._mask_for(x) * self._transform(x, inverse=False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        x = self._transform(self.held("mask", y).conj() * y, inverse=True)
-        return (self.held("maps", y).conj() * x).sum(1, keepdim=True) if self.has_maps else x
+        x = self._transform(self._mask_for(y).conj() * y, inverse=True)
+        if not self.has_maps:
+            return x
+        self._require_maps_for(y)
+        return (self.held("maps", y).conj() * x).sum(1, keepdim=True)
 
     def _transform(self, x: Tensor, *, inverse: bool) -> Tensor:
-        axes = spatial_axes(x)
-        x = torch.fft.ifftshift(x, axes) if self.centered else x
-        x = (torch.fft.ifftn if inverse else torch.fft.fftn)(x, dim=axes, norm="ortho")
-        return torch.fft.fftshift(x, axes) if self.centered else x
+        return fourier(x, axes_in(x, self.axes, "MRI"), inverse=inverse, centered=self.centered)
+
+    def _require_maps_for(self, x: Tensor) -> None:
+        maps = self.held("maps")
+        if maps.ndim != x.ndim:
+            raise ValueError(
+                f"maps has shape {tuple(maps.shape)}, and meets the shape {tuple(x.shape)}. Both "
+                "need the same axes: batch, coils, and the rest. For a series, use maps[:, :, None]."
+            )
+
+    def _mask_for(self, y: Tensor) -> Tensor:
+        """Return the mask, which broadcasting must not spread over the wrong axis."""
+        mask = self.held("mask", y)
+        if mask.ndim == y.ndim - 1 and y.ndim > 3 and len(mask) == len(y) > 1:
+            reading = "one for each coil or channel" if len(mask) == y.shape[1] else "more channels"
+            warnings.warn(
+                f"The mask of MRI has shape {tuple(mask.shape)}, which is read as {reading}. Pass "
+                "mask[:, None] for a mask per sample, or mask[None] for one per coil.",
+                stacklevel=1,
+            )
+        return mask
 
     def check(self, x: Tensor) -> None:
         shape = x.shape
@@ -62,7 +97,7 @@ class MRI(LinearOperator):
             require_finite(f"`{name}` of MRI", self.held(name))
 
     def spectrum(self, x: Tensor) -> Spectrum | None:
-        if self.has_maps:
+        if self.has_maps or axes_in(x, self.axes, "MRI") != spatial_axes(x):
             return None
         axes, values = spatial_axes(x), squares(self.held("mask", x))
         values = values.expand(*values.shape[: axes[0]], *x.shape[axes[0] :])

@@ -10,10 +10,10 @@ from torchsplit.linops.rays import Scanner
 class Radon(Beam):
     """Integrals along parallel rays: `(B, C, height, width)` to `(B, C, views, detectors)`.
 
-    Rays are interpolated linearly (Joseph's method), and the adjoint is exact. At angle θ, the pixel
-    `x` columns right of the middle and `y` rows above it falls at `x cos θ + y sin θ` on the
-    detector. A stack of slices, `(B, C, depth, height, width)`, gives one sinogram for each. `split`
-    cuts it into interleaved views. Angles and centres that need a gradient get one.
+    Rays are interpolated linearly (Joseph's method), and the adjoint is exact. At angle θ, the
+    pixel `x` columns right of the middle and `y` rows above it falls at `x cos θ + y sin θ` on the
+    detector. A stack of slices, `(B, C, depth, height, width)`, gives one sinogram for each.
+    `split` cuts it into interleaved views. Angles and centres that need a gradient get one.
 
     Args:
         size: The side of the image, or its height and width.

@@ -97,7 +97,7 @@ def paths(scanner: Scanner, angles: Tensor, centre: Tensor) -> Paths:
 class Taps(NamedTuple):
     """Two neighbours in a row of numbers, and the weight of the second, on a last axis."""
 
-    index: Tensor
+    place: Tensor
     weight: Tensor
 
 
@@ -122,7 +122,7 @@ class Rays:
         )
 
     def groups(self, planes: int = 1) -> Iterator[tuple[Taps, Taps | None, Tensor]]:
-        """Yield the taps in the plane and along the depth, `(B or 1, rays, lines, ...)`, and lengths."""
+        """Yield taps in the plane and in depth, `(B or 1, rays, lines, ...)`, and lengths."""
         scanner, (height, width) = self.scanner, self.scanner.image[-2:]
         per_view = planes * scanner.columns * max(height, width) * max(self.depth, self.rows)
         count = max(_SAMPLES_AT_ONCE // per_view, 1)
@@ -146,11 +146,11 @@ class Rays:
         (B, C), views = x.shape[:2], []
         voxels = x.reshape(B, C, self.depth, -1).mT
         for across, along, lengths in self.groups(B * C):
-            read = voxels.gather(2, self._spread(across.index, voxels))
-            read = read.reshape(B, C, *across.index.shape[1:], self.depth)
+            read = voxels.gather(2, self._spread(across.place, voxels))
+            read = read.reshape(B, C, *across.place.shape[1:], self.depth)
             blend = (read * across.weight[:, None, ..., None]).sum(-2)
             if along is not None:
-                index = along.index.flatten(-2)[:, None].expand(B, C, -1, -1, -1)
+                index = along.place.flatten(-2)[:, None].expand(B, C, -1, -1, -1)
                 read = blend.gather(-1, index).unflatten(-1, (-1, 2))
                 blend = (read * along.weight[:, None]).sum(-1)
             views.append(blend.sum(-2) * lengths[:, None])
@@ -166,12 +166,12 @@ class Rays:
             first += lengths.shape[1]
             if along is not None:
                 shares = (blend[..., None] * along.weight[:, None]).flatten(-2)
-                index = along.index.flatten(-2)[:, None].expand_as(shares)
+                index = along.place.flatten(-2)[:, None].expand_as(shares)
                 blend = shares.new_zeros(*shares.shape[:-1], self.depth).scatter_add(
                     -1, index, shares
                 )
             shares = (blend[..., None, :] * across.weight[:, None, ..., None]).flatten(2, -2)
-            voxels = voxels.scatter_add(2, self._spread(across.index, voxels), shares)
+            voxels = voxels.scatter_add(2, self._spread(across.place, voxels), shares)
         return voxels.mT.reshape(B, C, *self.scanner.image)
 
     def _spread(self, pixel: Tensor, voxels: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Orthogonal transforms over the spatial axes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pywt
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchsplit._support.part import require_count
 from torchsplit._support.precision import full_precision
 from torchsplit.linops.base import LinearOperator
+from torchsplit.linops.fourier import Axes, axes_in, fourier, read_axes
 from torchsplit.linops.gate import gated
 from torchsplit.linops.spectrum import Spectrum, dct, idct, scalar_spectrum, spatial_axes
 
@@ -23,13 +25,23 @@ class _Orthogonal(LinearOperator):
 
 @gated
 class FFT(_Orthogonal):
-    """The unitary Fourier transform, with the zero frequency first."""
+    """The unitary Fourier transform, with the zero frequency first.
+
+    Args:
+        axes: The axes to transform. By default all after the batch and the channels.
+    """
+
+    axes: Axes = None
+
+    def __init__(self, *, axes: int | Sequence[int] | None = None) -> None:
+        super().__init__()
+        self.axes = read_axes(axes)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.fft.fftn(x, dim=spatial_axes(x), norm="ortho")
+        return fourier(x, axes_in(x, self.axes, "FFT"))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return torch.fft.ifftn(y, dim=spatial_axes(y), norm="ortho")
+        return fourier(y, axes_in(y, self.axes, "FFT"), inverse=True)
 
 
 @gated
@@ -49,8 +61,8 @@ class Wavelet(_Orthogonal):
 
     Args:
         name: An orthogonal wavelet of PyWavelets, such as `"haar"`, `"db4"` or `"sym8"`.
-        levels: The number of scales. Where a length is odd, its last sample joins the coarse part as it
-            is, so that the transform is orthogonal at any size.
+        levels: The number of scales. Where a length is odd, its last sample joins the coarse part
+            as it is, so that the transform is orthogonal at any size.
     """
 
     def __init__(self, name: str = "db4", *, levels: int = 3) -> None:

@@ -203,7 +203,7 @@ class _Adjoint:
             and not (residual <= max(self.tol, 30 * epsilon(u))).all()
         ):
             warnings.warn(
-                f"The backward solve stopped short, with a residual of {float(residual.max()):.2g}, "
+                f"The backward solve stopped short, at a residual of {float(residual.max()):.2g}, "
                 "so the gradient is not exact. Raise max_iterations or tol, or use float64. The "
                 "solution may also have no derivative here.",
                 ConvergenceWarning,

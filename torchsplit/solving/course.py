@@ -56,9 +56,9 @@ class Course:
         if start:
             require_like("The point", start.x, self.given.x0)
         self.methods = list(methods)
-        wants_double = methods[0].in_double or _is_extreme(self.given)
+        wants_double = methods[0].factored or _is_extreme(self.given)
         if not (wants_double and self._try_in_double(start, 0)):
-            if methods[0].in_double:
+            if methods[0].factored:
                 del self.methods[0]
             self._open(self.methods[0], start, 0)
 
@@ -73,7 +73,7 @@ class Course:
         return course
 
     def _open(self, method: Method, start: Answer | None, iteration: int) -> None:
-        def warm(problem: Bound, units: Units | None) -> tuple[list[Tensor], list[Tensor]]:
+        def warm(units: Units | None, problem: Bound) -> tuple[list[Tensor], list[Tensor]]:
             assert start is not None
             x, duals = ([cast(t, problem.x0[0]) for t in group] for group in start[:2])
             if units is not None:
@@ -154,7 +154,7 @@ class Course:
 
     def _here(self) -> Answer:
         x, duals, _ = self.answer(self.run.primal(), self.run.dual(), with_gap=False)
-        return Answer(*[[t.nan_to_num(0, 0, 0) for t in group] for group in (x, duals)])
+        return Answer([t.nan_to_num(0, 0, 0) for t in x], [t.nan_to_num(0, 0, 0) for t in duals])
 
 
 def _is_extreme(statement: Statement) -> bool:

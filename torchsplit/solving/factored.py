@@ -76,7 +76,7 @@ class FactoredRun(Run[Any]):
         found = scales(problem)
         self._set(self.units * (found.travel / found.force)[:, None])
         self.strongest = torch.zeros_like(found.force)
-        self.window, self.adaptations = _FIRST_WINDOW, 0
+        self.window, self.adaptations = float(_FIRST_WINDOW), 0
 
     def _linear_system(self, problem: Bound) -> tuple[System, Tensor]:
         like, operators = problem.x0[0], [A for row in problem.L.rows for A in row.values()]
@@ -92,9 +92,9 @@ class FactoredRun(Run[Any]):
 
             curvature = None if quadratic is None else scipy.sparse.csr_array(quadratic[0].numpy())
             return SparseSystem(problem.L.sparse(), curvature), linear
-        matrix = problem.L.dense(2**40) if problem.g else like.new_zeros(1, 0, self.n)
-        assert matrix is not None
-        return DenseSystem(matrix, quadratic), linear
+        dense = problem.L.dense(2**40) if problem.g else like.new_zeros(1, 0, self.n)
+        assert dense is not None
+        return DenseSystem(dense, quadratic), linear
 
     def set_steps(self) -> None:
         self.steps = Steps(PerBlock(_RELAXATION * self.problem.ones, self.blocks))

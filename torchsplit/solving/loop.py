@@ -53,17 +53,14 @@ class _Timetable:
         )
         growth = _CHECK_GROWTH if settings.tol else _HISTORY_GROWTH
         self._checks = self._times(_FIRST_CHECK * run.check_cost, growth)
-        self._adaptations = self._times(
-            1 if run.refocuses else _FIRST_ADAPTATION, _ADAPTATION_GROWTH
-        )
+        first = 1 if run.refocuses else _FIRST_ADAPTATION
+        self._adaptations = self._times(first, _ADAPTATION_GROWTH)
         self.adaptations_left = _ADAPTATIONS if adapts(run) or run.refocuses else 0
         self.check, self.adaptation = next(self._checks), next(self._adaptations)
-        self.hand_over = self.start + min(
-            course.patience() * self.period, (self.end - self.start) / 4
-        )
-        self.hand_over = (
-            self.hand_over if course.patience() < math.inf and settings.tol else math.inf
-        )
+        self.hand_over = math.inf
+        if settings.tol and course.patience() < math.inf:
+            wait = min(course.patience() * self.period, (self.end - self.start) / 4)
+            self.hand_over = self.start + wait
 
     def _times(self, first: float, growth: float) -> Iterator[int]:
         """Yield iterations that are `first` passes apart at the start, and then ever further."""
@@ -104,11 +101,8 @@ def _follow(course: Course, judge: Judge, times: _Timetable, settings: Settings,
     """Take one run to the end of the solve, or else to where another has taken over."""
     run, may_widen = course.run, True
     anchor = [run.primal(), run.dual()] if adapts(run) else []
-    longest = (
-        1
-        if settings.callback
-        else _LONGEST_STRETCH * (math.ceil(times.period) if run.kernel_name else 1)
-    )
+    stretch = _LONGEST_STRETCH * (math.ceil(times.period) if run.kernel_name else 1)
+    longest = 1 if settings.callback else stretch
     while True:
         count = min(times.next_stop() - run.iteration, longest)
         passes = ((run.iteration if settings.tol else times.end) - times.start) / times.period

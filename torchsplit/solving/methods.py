@@ -25,7 +25,7 @@ from torchsplit.solving.fast.coordinate_run import fits_coordinates, open_coordi
 from torchsplit.solving.units import Units, equilibrated
 from torchsplit.sweeps.favouring import Favouring
 
-Warm = Callable[[Bound, Units | None], tuple[list[Tensor], list[Tensor]]]
+Warm = Callable[[Units | None, Bound], tuple[list[Tensor], list[Tensor]]]
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,6 @@ class Method:
     factored: bool = False
     patience: float = math.inf
 
-    @property
-    def in_double(self) -> bool:
-        return self.factored
-
     def doubled(self) -> Self:
         return replace(self, statement=self.statement.in_double())
 
@@ -62,25 +58,34 @@ class Method:
         if self.scaled and (found := equilibrated(self.statement, rows_of_smooth=not by_gradient)):
             # A layer may need its weights even, and a fault is better told in the user's units.
             with contextlib.suppress(ValueError):
-                return self._open(
-                    found[0], generator, warm and partial(warm, units=found[1])
-                ), found[1]
-        return self._open(self.statement, generator, warm and partial(warm, units=None)), None
+                return self._open(*found, generator, warm), found[1]
+        return self._open(self.statement, None, generator, warm), None
 
-    def _open(self, statement: Statement, generator: torch.Generator | None, warm: Any) -> Run[Any]:
+    def _open(
+        self,
+        statement: Statement,
+        units: Units | None,
+        generator: torch.Generator | None,
+        warm: Warm | None,
+    ) -> Run[Any]:
         layer, partition = self.layer, statement.partition
+        start = None if warm is None else partial(warm, units)
         if self.factored:
-            return open_run(layer, replace(statement, partition=None), generator, warm, FactoredRun)
+            whole = replace(statement, partition=None)
+            return open_run(layer, whole, generator, start, FactoredRun)
         blocks = partition.n if isinstance(partition, Chunks) else None
-        if (
-            own_class(layer) is ForwardBackward
-            and not layer.errors
-            and (blocks or isinstance(layer.sweep, Favouring))
-        ):
-            single = layer.sweep.most_active(blocks or 2) == 1 and blocks != 1
-            if single and fits_coordinates(statement, blocks):
-                return open_coordinates(layer, statement, blocks, generator, warm)
-        return open_run(layer, statement, generator, warm, self._specialise)
+        if self._takes_one_at_a_time(blocks) and fits_coordinates(statement, blocks):
+            return open_coordinates(layer, statement, blocks, generator, start)
+        return open_run(layer, statement, generator, start, self._specialise)
+
+    def _takes_one_at_a_time(self, chunks: int | None) -> bool:
+        """Say whether this is exact forward-backward on single chunks, or single coordinates."""
+        layer = self.layer
+        if own_class(layer) is not ForwardBackward or layer.errors:
+            return False
+        if chunks is None:
+            return isinstance(layer.sweep, Favouring)
+        return chunks > 1 and layer.sweep.most_active(chunks) == 1
 
     def _specialise(self, run: Run[Any]) -> Run[Any]:
         run = with_kernels(run)

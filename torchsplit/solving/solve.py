@@ -10,6 +10,7 @@ from torchsplit.layers.base import Layer
 from torchsplit.problems.problem import Point
 from torchsplit.problems.statement import AnyProblem, Statement, describe
 from torchsplit.runs.copies import has_default_steps, has_fixed_steps
+from torchsplit.runs.run import Iteration
 from torchsplit.solving.choice import methods_for
 from torchsplit.solving.course import Course
 from torchsplit.solving.loop import iterate, report
@@ -77,7 +78,7 @@ def solve(
     return report(course, iterate(course, settings, polishes=layer is None or tol > 0))
 
 
-def method_of(layer: Layer[Any], statement: Statement, settings: Settings) -> Method:
+def method_of(layer: Iteration[Any], statement: Statement, settings: Settings) -> Method:
     """Return the way to run a layer that the user has chosen."""
     wanted = settings.tol > 0 if settings.accelerate == "auto" else settings.accelerate
     free = wanted and not has_fixed_steps(layer)

@@ -10,10 +10,11 @@ from torchsplit._support.tensors import cast, epsilon, norm, relative
 from torchsplit.problems.trust import doubts
 from torchsplit.runs.run import Run
 from torchsplit.runs.tiled import TiledRun
-from torchsplit.solving.confirmation import LOOSEST_GAP, gap_suffices, polished, strict_residual
+from torchsplit.solving.confirmation import LOOSEST_GAP, gap_suffices, strict_residual
 from torchsplit.solving.course import Answer, Course
 from torchsplit.solving.divergence import is_infeasible, is_unbounded
 from torchsplit.solving.optimality import Measures, feasible, has_conditions, measure, step_length
+from torchsplit.solving.polish import polished
 from torchsplit.solving.result import STATUSES, History
 
 RUNNING, CONVERGED, INFEASIBLE, UNBOUNDED, NON_FINITE = range(len(STATUSES))
@@ -55,7 +56,8 @@ class Judge:
 
     def begin(self) -> None:
         """Take note of a new run."""
-        run, self.last = self.course.run, None
+        run = self.course.run
+        self.last: _Check | None = None
         self.is_doubted = bool(doubts(run.problem))
         tiled = isinstance(run, TiledRun)
         self.strict = not tiled and has_conditions(run) and readable(run.balance)

@@ -20,7 +20,7 @@ _EVEN_ENOUGH = 4.0
 
 
 class Units(NamedTuple):
-    """The user's `x_i` is `primal[i]` times ours, and the user's dual `k` is `dual[k]` times ours."""
+    """The user's block `i` is `primal[i]` times ours, and their dual `k` `dual[k]` times ours."""
 
     primal: list[Tensor]
     dual: list[Tensor]

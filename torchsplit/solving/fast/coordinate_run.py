@@ -72,7 +72,7 @@ def _separable_form(functions: list[Function], x: Tensor) -> PrimalForm | None:
 
 
 def fits_coordinates(statement: Statement, blocks: int | None) -> bool:
-    """Say whether the kernel takes a problem: bare pointwise functions, and one loss of a matrix."""
+    """Say whether the kernel takes a problem: pointwise functions, and one loss of a matrix."""
     losses = [term for term in statement.terms if term.bare_block() is None]
     if len(statement.x0) != 1 or statement.x0[0].ndim != 2 or len(losses) != 1:
         return False
@@ -129,7 +129,8 @@ class CoordinateRun(Run[Any]):
         self.blocks = [x] * (len(edges) - 1)
         curvature = problem.terms[k].function.lipschitz(u).expand(len(x))
         problem.h.know_blocks(norms[:, None] * curvature)
-        self.stride, self.moving = n if self.exact else 1, None
+        self.stride = n if self.exact else 1
+        self.moving: Tensor | None = None
         self.refocuses = self.ends_on_prox = self.exact
         if self.exact:
             self.check_cost = 0.6

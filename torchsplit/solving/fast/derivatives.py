@@ -165,7 +165,8 @@ class _Sums:
     def __init__(
         self, term: LocalTerm, batch: int, values: Sequence[tuple[Any, bool]], *, field: bool
     ) -> None:
-        lines, self._found = term.lines, []
+        lines = term.lines
+        self._found: list[tuple[Any, torch.Size, Any] | None] = []
         self.arrays: list[np.ndarray] = []
         for value, needed in values:
             if not needed:

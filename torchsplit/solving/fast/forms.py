@@ -75,7 +75,7 @@ def primal_form(f: Function, x: Tensor) -> PrimalForm | None:
 
 
 class DualForm(NamedTuple):
-    """The function whose conjugate is `smoothing/2 ‖v‖²` on `‖v‖ ≤ radius`, with norms over `axes`."""
+    """The function whose conjugate is `smoothing/2 ‖v‖²` on `‖v‖ ≤ radius`, normed over `axes`."""
 
     radius: Tensor
     smoothing: Tensor | None

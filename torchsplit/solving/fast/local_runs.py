@@ -54,7 +54,7 @@ class LocalRun(Run[Any]):
         return alone and self.f is not None and not torch.is_grad_enabled()
 
     def iterate(self, x: Tensor, steps: Sequence[Tensor | float], count: int) -> Tensor:
-        """Take whole iterations from `x` and the dual. Keep the new dual, and return the new `x`."""
+        """Take whole iterations from `x` and the dual. Keep the new dual, and return `x`."""
         assert self.f is not None
         (v,), table, filters = self.z.v, self.term.table(len(x), steps), self.term.filters
         most = max(WORK_PER_CALL // (v.numel() * (4 if filters is None else filters[0].numel())), 1)
