@@ -1,6 +1,5 @@
 """Every kernel against its definition in PyTorch."""
 
-import contextlib
 import math
 
 import pytest
@@ -8,6 +7,7 @@ import torch
 
 import torchsplit as ts
 from tests.cases.problems import seeded
+from tests.kernels.comparing import assert_agree, both_ways, strided
 from torchsplit.functions import (
     L1,
     L21,
@@ -22,37 +22,7 @@ from torchsplit.functions import (
     SquaredDistance,
 )
 from torchsplit.imaging.models.colour import LumaChromaFilters
-from torchsplit.kernels import team
 from torchsplit.linops import Blur, ConeBeam, FanBeam, FilterBank, Gradient, Radon
-
-
-@pytest.fixture(params=[(1, torch.float64), (2, torch.float64), (2, torch.float32)], ids=str)
-def dtype(request, monkeypatch):
-    """Also sets the threads, which then share even the smallest loop."""
-    (threads, dtype), before = request.param, torch.get_num_threads()
-    monkeypatch.setattr(team, "_WORK_PER_THREAD", 1)
-    torch.set_num_threads(threads)
-    yield dtype
-    torch.set_num_threads(before)
-
-
-def strided(*shape, dtype):
-    return torch.rand(*shape[:-1], 2 * shape[-1], dtype=dtype)[..., ::2]
-
-
-def both_ways(work):
-    results = []
-    for mode in (contextlib.nullcontext, ts.no_kernels):
-        with mode():
-            results.append(work())
-    return results
-
-
-def assert_agree(by_kernels, by_definition, dtype):
-    tolerance = 2e-4 if dtype == torch.float32 else 1e-10
-    for found, expected in zip(by_kernels, by_definition, strict=True):
-        scale = max(float(expected.detach().abs().max()), 1)
-        torch.testing.assert_close(found, expected, atol=tolerance * scale, rtol=0)
 
 
 def trained(*shape, like):

@@ -74,3 +74,12 @@ def test_tiles_pass_the_untiled_gradient(net):
         for p in (problem, problem.partition(ts.Tiles(4)))
     ]
     torch.testing.assert_close(*gradients, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("boundary", ["circular", "reflect", "zero"])
+@pytest.mark.parametrize("shape", [(3, 3), (2, 5)])
+def test_a_blur_in_the_regulariser_is_exact_on_tiles(boundary, shape):
+    y = torch.rand(1, 1, 17, 19).double()
+    problem = SquaredDistance(y) + 0.05 * L1() @ Blur(noise(*shape) / 4, boundary=boundary)
+    net = ts.Unrolled(ts.DualForwardBackward(step_size=0.05), 4)
+    torch.testing.assert_close(net(problem.partition(ts.Tiles(8)), y), net(problem, y))

@@ -6,8 +6,8 @@ from cvxpylayers.torch import CvxpyLayer
 import torchsplit as ts
 from tests.cases.operators import noise
 from tests.cases.problems import LAYERS, flat, own_problem, random_sweep, seeded, tensor
-from torchsplit.functions import L1, L21, SquaredDistance
-from torchsplit.linops import Blur, Gradient, Matrix
+from torchsplit.functions import L1, L21, SquaredDistance, SquaredL2
+from torchsplit.linops import MRI, Blur, Gradient, Matrix
 
 
 def assert_has_finite_difference_gradients(function, *inputs):
@@ -130,3 +130,22 @@ def test_a_denoisers_fixed_point_is_differentiated_with_its_steps(kind):
         return ts.Implicit(kind(), tol=1e-11)(problem, x0)
 
     assert_has_finite_difference_gradients(solution, noise(1, 1, 6, 6))
+
+
+def test_a_nearly_singular_problem_has_the_right_gradient():
+    A, b = noise(3, 5).requires_grad_(), noise(1, 3)
+    exact = b @ torch.linalg.solve(A @ A.T + 1e-3 * torch.eye(3), A)
+    problem = SquaredDistance(b) @ Matrix(A) + 1e-3 * SquaredL2()
+    x = ts.Implicit(ts.CondatVu())(problem, torch.zeros(1, 5).double())
+    found, expected = (torch.autograd.grad(z.sum(), A)[0] for z in (x, exact))
+    assert (found - expected).norm() < 1e-2 * expected.norm()
+
+
+def test_the_backward_pass_through_conjugate_gradients_ends_in_float32():
+    maps = torch.randn(2, 4, 16, 16, dtype=torch.cfloat)
+    A = MRI((torch.rand(2, 1, 1, 16) < 0.4).float(), maps / maps.norm(dim=1, keepdim=True))
+    x = torch.rand(2, 1, 16, 16) + 0j
+    z, fit = A.adjoint(A(x)).requires_grad_(), SquaredDistance(A(x)) @ A
+    estimates = ts.Implicit(ts.ADMM())(fit + 0.05 * SquaredDistance(z), z), fit.prox(z, 20.0)
+    found, expected = (torch.autograd.grad((u - x).abs().square().sum(), z)[0] for u in estimates)
+    assert (found - expected).norm() < 1e-2 * expected.norm()

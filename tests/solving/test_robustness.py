@@ -7,8 +7,17 @@ from torch import nn
 import torchsplit as ts
 from tests.cases.problems import PROBLEMS, TAKES, flat
 from tests.solving.test_solve import deblurring
-from torchsplit.functions import L1, NonNegative, Point, Smooth, SquaredDistance, SquaredL2
-from torchsplit.linops import Gradient, Matrix
+from torchsplit.functions import (
+    L1,
+    L21,
+    Box,
+    NonNegative,
+    Point,
+    Smooth,
+    SquaredDistance,
+    SquaredL2,
+)
+from torchsplit.linops import Blur, Gradient, Matrix
 
 seeds = pytest.mark.parametrize("seed", range(6))
 
@@ -111,3 +120,17 @@ def test_so_do_those_of_a_problem_that_solve_rearranged():
     plain = ts.solve(*deblurring(), layer=ts.CondatVu(), tol=1e-6, warm_start=chosen)
     assert plain.iterations < chosen.iterations / 4
     torch.testing.assert_close(chosen.dual, plain.dual, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("swing", [5.0, 1e4])
+@pytest.mark.parametrize("kind", [ts.PrimalDualDouglasRachford, ts.ADMM, ts.CondatVu])
+def test_steps_that_swing_from_layer_to_layer_still_end_at_the_solution(kind, swing):
+    y, net = torch.rand(1, 1, 12, 12), ts.Unrolled(kind(), 20)
+    blur, tv = Blur(torch.tensor([[0.2, 0.6, 0.2]])), L21() @ Gradient(boundary="circular")
+    problem = SquaredDistance(y) @ blur + 0.02 * tv + Box(0, 1)
+    for n, layer in enumerate(net.layers):
+        for parameter in layer.parameters():
+            parameter.data.fill_(swing * (-1) ** n)
+    result, expected = net.solve(problem, y), ts.solve(problem, y.double(), tol=1e-7).solution
+    assert result.converged
+    torch.testing.assert_close(result.solution, expected.float(), atol=1e-2, rtol=0)

@@ -37,11 +37,7 @@ class FromCallable(LinearOperator):
         self.function, self.input_shape = function, tuple(input_shape)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = (
-            x
-            if isinstance(x, Tensor) and (x.is_floating_point() or x.is_complex())
-            else promoted(as_tensor(x, "FromCallable"))
-        )
+        x = _in_floats(x)
         if x.shape[1:] != self.input_shape:
             raise ValueError(
                 f"The samples have shape {tuple(x.shape[1:])}, but input_shape={self.input_shape}."
@@ -60,7 +56,7 @@ class FromCallable(LinearOperator):
                     )
 
     def adjoint(self, y: Tensor) -> Tensor:
-        y = promoted(as_tensor(y, "FromCallable")) if not isinstance(y, Tensor) else y
+        y = _in_floats(y)
         x = y.new_zeros(len(y), *self.input_shape)
         if self._takes_complex is not None:
             return pull_back(self.function, x.real + 0j if self._takes_complex else x.real, y)
@@ -75,6 +71,12 @@ class FromCallable(LinearOperator):
         bound = self.replaced()
         bound._takes_complex = x.is_complex()
         return bound
+
+
+def _in_floats(x: Tensor) -> Tensor:
+    """Convert arrays and integers. Half precision stays, since the user's function may need it."""
+    x = as_tensor(x, "FromCallable")
+    return x if x.is_floating_point() or x.is_complex() else promoted(x)
 
 
 def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor) -> Tensor:

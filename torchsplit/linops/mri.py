@@ -71,7 +71,7 @@ class MRI(LinearOperator):
         if maps.ndim != x.ndim:
             raise ValueError(
                 f"maps has shape {tuple(maps.shape)}, and meets the shape {tuple(x.shape)}. Both "
-                "need the same axes: batch, coils, and the rest. For a series, use maps[:, :, None]."
+                "need the same axes: batch, coils, and the rest. A series takes maps[:, :, None]."
             )
 
     def _mask_for(self, y: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchsplit.problems.scales import scales
 from torchsplit.solving.optimality import feasible
 from torchsplit.solving.sizes import sizes_at
 
+_ROUNDINGS = 1000  # that an entry may be off, however small the residual
 _VANISHED = 1e-6  # of the force that acts at the start
 
 
@@ -31,7 +32,7 @@ def polished(problem: Bound, x: list[Tensor], v: list[Tensor], residual: Tensor)
     duals = problem.merge(v, problem.h.slopes(problem.only(u, smooth=True)))
     pulls, sizes = L.adjoint(duals), sizes_at(problem, x, u, duals)
     forces = sizes.forces(pulls, [t.new_zeros(()).expand_as(t) for t in (*x, *u)])
-    x, share = list(x), residual.clamp(epsilon(residual), 1e-2).sqrt()
+    x, share = list(x), residual.clamp(_ROUNDINGS * epsilon(residual), 1e-2).sqrt()
     # Multipliers that have vanished are noise, and say nothing.
     strength = norm(*[forces[i].expand(block.shape) for i, block in enumerate(x)])
     share = share * (strength / (_VANISHED * scales(problem).force)).clamp(max=1)
