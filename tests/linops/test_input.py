@@ -78,9 +78,11 @@ def test_a_wrapped_map_that_is_not_what_it_claims_never_converges(forward, adjoi
         torch.randn(1, 9).double(),
         ops.wrap(LinearOperator((9, 9), forward, adjoint, dtype=float)),
     )
-    with pytest.warns(ts.ConvergenceWarning, match=cause):
+    with pytest.warns(UserWarning, match="wrapped operator") as caught:
         result = ts.solve(SquaredDistance(y) @ A + SquaredL2(), y, max_iterations=300)
-    assert not (result.converged or result.certificate.holds)
+    assert cause in str(caught[0].message)
+    assert not result.converged
+    assert not result.certificate.holds
 
 
 def test_a_real_signal_may_have_complex_measurements():

@@ -85,7 +85,7 @@ def slow_problem():
 
 
 def test_either_solve_warns_when_it_stops_short():
-    (problem, y), net = slow_problem(), ts.Implicit(ts.ForwardBackward(), max_iterations=20)
+    (problem, y), net = slow_problem(), ts.Implicit(ts.ForwardBackward(), max_iterations=1)
     with pytest.warns(ts.ConvergenceWarning, match="run stopped short"):
         x = net(problem, y)
     with pytest.warns(ts.ConvergenceWarning, match="backward solve stopped short"):

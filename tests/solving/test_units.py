@@ -169,3 +169,13 @@ def test_a_callback_sees_every_iterate():
     assert [progress.iteration for progress in seen] == [1, 2, 3, 4]
     for progress in seen:
         torch.testing.assert_close(progress.solution, (1 - 0.5**progress.iteration) * y)
+
+
+@pytest.mark.parametrize(
+    "kind", [None, ts.ForwardBackward, ts.ADMM, ts.CondatVu, ts.DouglasRachford, ts.SPDHG]
+)
+def test_a_solution_that_is_zero_throughout_is_recognised(kind):
+    y = 0.9 * torch.rand(2, 8)
+    result = ts.solve(fn.SquaredDistance(y) + fn.L1(), y, layer=kind and kind())
+    assert result.converged.all()
+    assert not result.solution.any()

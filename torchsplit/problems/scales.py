@@ -47,6 +47,17 @@ def scales(problem: Bound) -> Scales:
     return problem.once("scales", _estimate)
 
 
+def size_of_data(problem: Bound) -> Tensor:
+    """Return the norm of a rough fit to the data, from the origin. Without data, that of `x0`."""
+
+    def estimate(problem: Bound) -> Tensor:
+        x, images = ([torch.zeros_like(t) for t in group] for group in (problem.x0, problem.images))
+        size = norm(*_towards_the_data(problem, x, images)[0])
+        return torch.where(size > 0, size, norm(*problem.x0))
+
+    return problem.once("size of data", estimate)
+
+
 def gains(problem: Bound) -> list[Tensor]:
     """Bound the norm of each term's operator."""
     norms = [list(root(L.squared_rows())) if L.rows else [] for L in (problem.L, problem.h.L)]
@@ -54,7 +65,7 @@ def gains(problem: Bound) -> list[Tensor]:
 
 
 def _estimate(problem: Bound) -> Scales:
-    x, images = _towards_the_data(problem)
+    x, images = _towards_the_data(problem, list(problem.x0), list(problem.images))
     all_gains = gains(problem)
     own = torch.stack([f.slope(x_i) for f, x_i in zip(problem.f, x, strict=True)], 1)
     slopes = [t.function.slope(u) for t, u in zip(problem.terms, images, strict=True)]
@@ -97,9 +108,10 @@ def _or(value: Tensor, fallback: Tensor | float, entries: int) -> Tensor:
     return torch.where(value > 10 * (entries * tiny(value)) ** 0.5, value, fallback)
 
 
-def _towards_the_data(problem: Bound) -> tuple[list[Tensor], list[Tensor]]:
+def _towards_the_data(
+    problem: Bound, x: list[Tensor], images: list[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
     """Take one exact step of steepest descent on the distances to the data that the terms hold."""
-    x, images = list(problem.x0), list(problem.images)
     rows = [term.row for term in problem.terms]
     misfits = {
         k: term.function.center(images[k]) - images[k]

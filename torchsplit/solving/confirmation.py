@@ -54,9 +54,12 @@ def gap_suffices(problem: Bound) -> bool:
 
 
 def strict_residual(
-    problem: Bound, point: Pair, way: Pair, gap: Tensor | None, tol: float
+    problem: Bound, point: Pair, way: Pair, gap: Tensor | None, tol: float, noise: float
 ) -> Tensor:
-    """Return the largest relative error, given the `way` since the last check and any gap."""
+    """Return the largest relative error, given the `way` since the last check and any gap.
+
+    `noise` is the relative rounding of the user's data, which may be coarser than the run's.
+    """
     (x, v), (moves, drifts) = point, way
     L, m, least = whole(problem), len(x), max(tol**2, 8 * epsilon(x[0]))
     u, rounding = L.forward(x), least / max(tol, least)
@@ -77,7 +80,7 @@ def strict_residual(
     for k, drift in enumerate(problem.merge(drifts, problem.h.L.range)):
         size = torch.abs if sticks[m + k].by_entry else rms
         unsettled = (size(drift) / size(v[k])).square().nan_to_num(1.0)
-        hidden = unsettled.minimum(_LARGEST_OFFSET * terms[k].outside)
+        hidden = unsettled.minimum(_LARGEST_OFFSET * (terms[k].outside - noise).clamp(min=0))
         violation = violation.maximum(largest(hidden))
     if not problem.minimises():
         return error.maximum(violation)

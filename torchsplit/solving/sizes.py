@@ -6,12 +6,14 @@ from torch import Tensor
 from torchsplit._support.tensors import add, align, largest, norm, sample_size
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.magnitudes import absolute, balance_of
-from torchsplit.problems.scales import gains
+from torchsplit.problems.scales import gains, size_of_data
 
 #: Nothing is judged against less than this share of the largest, in equilibrated units.
 _LEAST_SHARE = 1e-3
 #: Nor is a term, against less than this share of what its operator's norm allows.
 _LEAST_GAIN = 0.1
+#: A point that is this much smaller than the data suggest is on its way to an exact zero.
+_VANISHED = 1e-3
 
 
 class EntrySizes:
@@ -23,7 +25,7 @@ class EntrySizes:
         magnitudes = absolute(problem)
         assert magnitudes is not None
         self.magnitudes, (self.columns, self.rows) = magnitudes, balance_of(problem)
-        self.x, self.v = _floored([t.abs() for t in x], self.columns), [t.abs() for t in v]
+        self.x, self.v = _floored(x, self.columns), [t.abs() for t in v]
         self.u = magnitudes.forward(self.x)
 
     def forces(self, pulls: list[Tensor], blur: list[Tensor]) -> list[Tensor]:
@@ -72,7 +74,13 @@ def sizes_at(
     problem: Bound, x: list[Tensor], u: list[Tensor], v: list[Tensor]
 ) -> EntrySizes | MeanSizes:
     """Return the sizes at the blocks `x`, whose terms have arguments `u` and multipliers `v`."""
-    return MeanSizes(problem, x, u, v) if absolute(problem) is None else EntrySizes(problem, x, v)
+    sizes = [t.abs() for t in x]
+    if not all(g.smooth for g in problem.functions()):
+        floor = _VANISHED * size_of_data(problem)
+        floor = floor * (norm(*x) < floor)
+        sizes = [size + _per_entry(floor, size) for size in sizes]
+    by_entry = absolute(problem) is not None
+    return EntrySizes(problem, sizes, v) if by_entry else MeanSizes(problem, sizes, u, v)
 
 
 def rms(x: Tensor) -> Tensor:

@@ -115,7 +115,8 @@ class Judge:
                 return answer, share
         before = self.start if self.last is None else self.last[:2]
         way = _difference(x, before[0]), _difference(v, before[1])
-        strict = strict_residual(run.problem, (tidy, v), way, answer.gap, self.tol)
+        noise = epsilon(self.course.given.x0[0])
+        strict = strict_residual(run.problem, (tidy, v), way, answer.gap, self.tol, noise)
         return answer, strict.nan_to_num(1.0, 1.0).clamp(max=1)
 
     def _unless_running_away(
