@@ -4,13 +4,16 @@ OLDEST := .venv-oldest
 BIN := $(VENV)/bin
 DEVICE ?= cpu
 
-.PHONY: demo test test-oldest lint docs bench results
+.PHONY: demo test test-bounds test-oldest lint docs bench results
 
 demo: $(VENV)/.base
 	$(BIN)/torchsplit demo --output outputs/demo --force
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2
+
+test-bounds: $(VENV)/.dev
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 tests/kernels
 
 test-oldest: $(OLDEST)/.dev
 	$(OLDEST)/bin/pytest -n 2

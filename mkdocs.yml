@@ -5,6 +5,7 @@ theme:
 nav:
   - Start: index.md
   - Stating a problem: problems.md
+  - Solving: solving.md
   - Choosing a layer and a sweep: layers.md
   - Training: training.md
   - Layers inside networks: networks.md

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsplit._support.modes import readable
 from torchsplit._support.tensors import cast, epsilon, norm, relative
+from torchsplit.problems.scales import size_of_data
 from torchsplit.problems.trust import doubts
 from torchsplit.runs.run import Run
 from torchsplit.runs.tiled import TiledRun
@@ -146,7 +147,8 @@ class Judge:
         if self.tol and x and last is not None and readable(status):
             slow = running & (residual > _SLOW * last.residual)
             if slow.any():
-                jitter = _ROUNDINGS * epsilon(residual) * norm(*x)
+                size = norm(*x).maximum(size_of_data(run.problem))
+                jitter = _ROUNDINGS * epsilon(residual) * size
                 self.stalled = bool((slow & (_distance(x, last.x) <= jitter)).any())
             if self.strict and (slow | (running & (last.suspected > 0))).any():
                 dx, dv = _difference(x, last.x), _difference(v, last.v)
