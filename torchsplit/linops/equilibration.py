@@ -42,6 +42,10 @@ def entrywise(L: Coupling, power: int) -> Coupling | None:
 def equilibrate(squares: Coupling, tied_columns: Ties, tied_rows: Ties) -> Balance:
     """Take some passes of Ruiz's method in the Euclidean norm, given the squared entries."""
     columns, rows = ([_ones(x) for x in spaces] for spaces in (squares.domain, squares.range))
+    if rows:
+        # An operator that is even already may still be large or small as a whole.
+        mean = add([total(s) for s in squares.forward(columns)]) / sum(u[0].numel() for u in rows)
+        rows = [unit / align(mean.where(mean > 0, 1), unit) for unit in rows]
     for _ in range(_PASSES if rows else 0):
         # All of these are squares of the units.
         across, down = squares.forward(columns), squares.adjoint(rows)

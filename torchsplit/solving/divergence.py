@@ -23,7 +23,7 @@ def is_infeasible(problem: Bound, x: list[Tensor], drift: list[Tensor]) -> Tenso
     units = balance_of(problem)
     u, rows = problem.L.forward(x), problem.only(units.rows, smooth=False)
     size = norm(
-        *[a / unit for a, unit in zip(x, units.columns, strict=True)],
+        *[f.into_domain(a) / unit for f, a, unit in zip(problem.f, x, units.columns, strict=True)],
         *[unit * g.into_domain(a) for g, a, unit in zip(problem.g, u, rows, strict=True)],
     )
     push = epsilon(size) ** -0.6
