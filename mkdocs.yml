@@ -8,6 +8,7 @@ nav:
   - Solving: solving.md
   - Choosing a layer and a sweep: layers.md
   - Training: training.md
+  - Recipes: recipes.md
   - Layers inside networks: networks.md
   - The guarantee: guarantee.md
   - The paper, class by class: paper.md

@@ -7,6 +7,7 @@ import torchsplit.monotone as monotone
 import torchsplit.sweeps as sweeps
 from torchsplit._support.arrays import no_kernels
 from torchsplit._support.modes import no_wait
+from torchsplit._support.positive import Positive
 from torchsplit.certificate import Certificate
 from torchsplit.layers.admm import ADMM
 from torchsplit.layers.base import Layer
@@ -21,6 +22,7 @@ from torchsplit.layers.primal_dual_douglas_rachford import PrimalDualDouglasRach
 from torchsplit.layers.spdhg import SPDHG
 from torchsplit.networks.implicit import Implicit
 from torchsplit.networks.prox_layer import ProxLayer
+from torchsplit.networks.regulariser import FilterRegulariser
 from torchsplit.networks.unrolled import Unrolled
 from torchsplit.problems.fixed_point import FixedPoint
 from torchsplit.problems.inclusion import Inclusion
@@ -42,6 +44,7 @@ __all__ = [
     "DoubleLayer",
     "DouglasRachford",
     "DualForwardBackward",
+    "FilterRegulariser",
     "FixedPoint",
     "ForwardBackward",
     "GeneralizedForwardBackward",
@@ -49,6 +52,7 @@ __all__ = [
     "Inclusion",
     "KrasnoselskiiMann",
     "Layer",
+    "Positive",
     "PrimalDualDouglasRachford",
     "Problem",
     "ProxLayer",

@@ -1,7 +1,7 @@
 """Steps and relaxations that training cannot move out of their range."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from torchsplit._support.part import Part
 from torchsplit._support.tensors import cast
 from torchsplit.linops.normal_equations import Solve
 
-StepValue = float | Sequence[float] | Tensor
+StepValue = float | Sequence[float] | Tensor | Callable[[int], float]
 
 #: A learned value stays between these fractions of the end of its range.
 LOWEST, HIGHEST = 0.02, 0.995
@@ -49,9 +49,17 @@ class Step(Part):
     the problem at hand, so a trained layer carries over to other operators and sizes.
     """
 
+    #: The function of the iteration that gives its value, if one does.
+    rule: Callable[[int], float] | None = None
+    listed: tuple[float, ...] = ()
+
     def __init__(self, name: str, value: StepValue | None, size: int | None = None) -> None:
         super().__init__()
         self.name, self.fixed = name, value is not None
+        if callable(value):
+            self.rule, value = value, [float(value(0))]
+        elif isinstance(value, (list, tuple)) and all(isinstance(v, (int, float)) for v in value):
+            self.listed = tuple(value)
         if value is None:
             self.raw = nn.Parameter(torch.zeros(size or 1))
         else:
@@ -62,6 +70,16 @@ class Step(Part):
         self.size = (self.held("value") if self.fixed else self.raw).numel()
         #: The value if it is a plain number, which lets two layers see that they agree.
         self.number = value if isinstance(value, (int, float)) else None
+
+    def is_sequence(self, blocks: int) -> bool:
+        """Say whether it changes with the iteration. A list does, unless it is by block."""
+        shared = blocks == 1 or self.name == "relaxation"
+        return self.rule is not None or (shared and len(self.listed) > 1)
+
+    def at(self, n: int) -> "Step":
+        """Return the term of a sequence. A list keeps its last."""
+        value = self.listed[min(n, len(self.listed) - 1)] if self.rule is None else self.rule(n)
+        return Step(f"At iteration {n}, {self.name}", float(value))
 
     def within(self, upper: Tensor, default: float, blocks: slice = slice(None)) -> Tensor:
         """Return values in `(0, upper)`, `(1 or blocks, B)`, at first `default` times `upper`."""
@@ -91,6 +109,7 @@ class Step(Part):
             raise ValueError(
                 f"{self.name} has {self.held('value').numel()} values, but takes one"
                 + (f", or {size} for the blocks that it applies to." if size > 1 else ".")
+                + " For a value in each iteration, pass a function of its number."
             )
 
     def _raw(self, like: Tensor, blocks: slice) -> Tensor:
@@ -103,6 +122,8 @@ class Step(Part):
         return raw if plain else raw.nan_to_num()
 
     def extra_repr(self) -> str:
+        if self.rule is not None:
+            return "a function of the iteration"
         if not self.fixed:
             return f"learnable, size={len(self.raw)}"
         return f"fixed={self.held('value').tolist() if self.number is None else self.number}"

@@ -67,6 +67,26 @@ FUNCTIONS = {
         fn.Quadratic, (Q + np.eye(N), C), lambda x: cp.quad_form(x, Q + np.eye(N)) / 2 + C @ x
     ),
     "box": Case(fn.Box, (-0.5, POSITIVE), lambda x: [x >= -0.5, x <= POSITIVE]),
+    "simplex by column": Case(
+        lambda m: fn.Simplex(m, axis=1), (0.7,), lambda x: [x >= 0, cp.sum(x, 0) == 0.7], (2, 3)
+    ),
+    "l1 ball by row": Case(
+        lambda r: fn.L1Ball(r, axis=-1), (0.7,), lambda x: [cp.sum(cp.abs(x), 1) <= 0.7], (2, 3)
+    ),
+    "l2 ball by row": Case(
+        lambda r: fn.L2Ball(r, axis=2), (0.7,), lambda x: [cp.norm(x, 2, axis=1) <= 0.7], (2, 3)
+    ),
+    "half space by row": Case(
+        lambda c: fn.HalfSpace(c, -0.3, axis=2), (C[:3],), lambda x: [x @ C[:3] <= -0.3], (2, 3)
+    ),
+    "maxima by column": Case(
+        lambda: fn.LInf(axis=1), (), lambda x: cp.sum(cp.max(cp.abs(x), 0)), (2, 3), True
+    ),
+    "transmission": Case(
+        lambda flux: fn.Transmission(3 * MASK, flux),
+        (4.0,),
+        lambda x: 4 * cp.sum(cp.exp(-x)) + 3 * MASK @ (x - 1 + np.log((3 * MASK + 1e-99) / 4)),
+    ),
     "nonnegative": Case(fn.NonNegative, (), lambda x: [x >= 0]),
     "point": Case(fn.Point, (Y,), lambda x: [x == Y]),
     "l1 ball": Case(fn.L1Ball, (1.3,), lambda x: [cp.norm1(x) <= 1.3], (N,), True),

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from torchsplit._support.devices import has_double
 from torchsplit._support.modes import own_class, readable, tracing
+from torchsplit._support.positive import Positive
 from torchsplit._support.tensors import cast
 
-TensorLike = float | Tensor | np.ndarray | list[Any] | tuple[Any, ...]
+TensorLike = float | Tensor | np.ndarray | list[Any] | tuple[Any, ...] | Positive
 
 
 class Selection(Protocol):
@@ -92,6 +93,9 @@ class Part(nn.Module):
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
             return
+        if isinstance(value, Positive):
+            self.add_module(name, value)
+            return
         if isinstance(value, (int, float)):
             value = torch.tensor(value, dtype=torch.float64, device="cpu")
         elif not isinstance(value, Tensor):
@@ -110,7 +114,8 @@ class Part(nn.Module):
         """Return a held value, on the device and in the precision of `like` if that is given."""
         value = self._buffers.get(name)  # several times as fast as the search of `getattr`
         if value is None:
-            value = getattr(self, name)
+            held = getattr(self, name)
+            value = held() if isinstance(held, Positive) else held
         if name in self._complex:
             value = torch.view_as_complex(value)
         return value if like is None else cast(value, like)
@@ -172,7 +177,7 @@ class Part(nn.Module):
         for name in self._names():
             value = self.held(name)
             moved = value.to(like.device) if name == "index" else cast(value, like)
-            if moved is not value:
+            if moved is not value or name in self._modules:
                 changes[name] = moved
         for name, child in self._parts():
             if (matched := child.matched(like)) is not child:
@@ -191,7 +196,9 @@ class Part(nn.Module):
         require_finite(label, value)
 
     def _names(self) -> list[str]:
-        return [k for k, v in (*self._parameters.items(), *self._buffers.items()) if v is not None]
+        tensors = (*self._parameters.items(), *self._buffers.items())
+        positive = [k for k, v in self._modules.items() if isinstance(v, Positive)]
+        return [k for k, v in tensors if v is not None] + positive
 
     def _parts(self) -> Iterator[tuple[str, "Part"]]:
         return ((name, child) for name, child in self._modules.items() if isinstance(child, Part))
@@ -222,8 +229,8 @@ def require_positive(label: str, value: Tensor, *, or_zero: bool = False) -> Non
     if readable(value) and value.numel() and not (value.min() >= 0 if or_zero else value.min() > 0):
         raise ValueError(
             f"{label} must be {'zero or ' if or_zero else ''}positive, not negative or NaN, but "
-            f"it goes down to {value.min().item():.4g}. To learn it, pass the exponential of a "
-            "parameter."
+            f"it goes down to {value.min().item():.4g}. To learn it, pass torchsplit.Positive "
+            "with its first value."
         )
 
 

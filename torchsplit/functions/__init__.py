@@ -1,9 +1,10 @@
-"""Convex functions with exact proximity operators, and their calculus."""
+"""Functions with exact proximity operators, and their calculus."""
 
 from torchsplit.functions.base import Function
 from torchsplit.functions.calculus import Conjugate, MoreauEnvelope, Shifted
 from torchsplit.functions.external import Denoiser, Smooth
-from torchsplit.functions.losses import Entropy, Hinge, LogBarrier, Logistic, Poisson
+from torchsplit.functions.losses import Entropy, Hinge, LogBarrier, Logistic, Poisson, Transmission
+from torchsplit.functions.nonconvex import L0, MCP, SCAD, WeightedNuclear
 from torchsplit.functions.norms import L1, L2, L21, ElasticNet, Huber, LInf, Nuclear
 from torchsplit.functions.quadratics import Linear, Quadratic, SquaredDistance, SquaredL2
 from torchsplit.functions.sets import (
@@ -22,9 +23,12 @@ from torchsplit.functions.sets import (
 from torchsplit.functions.sum import SeparableSum
 
 __all__ = [
+    "L0",
     "L1",
     "L2",
     "L21",
+    "MCP",
+    "SCAD",
     "AffineSet",
     "Box",
     "Conjugate",
@@ -56,4 +60,6 @@ __all__ = [
     "Smooth",
     "SquaredDistance",
     "SquaredL2",
+    "Transmission",
+    "WeightedNuclear",
 ]

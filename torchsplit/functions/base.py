@@ -1,12 +1,16 @@
 """The convex function, and the algebra that states a problem: `w * g`, `g @ L` and `g + h`."""
 
+import warnings
 from typing import Any, Protocol, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchsplit._support.modes import tracing
 from torchsplit._support.part import Part, TensorLike, require_positive
+from torchsplit._support.positive import Positive
 from torchsplit._support.tensors import Scalar, align, cast, epsilon, norm, ratio, tiny, total
+from torchsplit.functions.projections import group_axes, within
 from torchsplit.linops.base import LinearOperator
 
 T_co = TypeVar("T_co", covariant=True)
@@ -126,7 +130,7 @@ class Function(Part):
     def slope(self, x: Tensor) -> Tensor:
         """Return the typical size of a subgradient near `x`, or zero if nothing sets one."""
         if self.indicator or type(self).forward is Function.forward:
-            return norm(self.gradient(x)) if self.smooth else cast(0.0, x).expand(len(x))
+            return norm(self.gradient(x)) if self.smooth else cast(0.0, x).expand(x.shape[0])
         center = self.center(x).expand_as(x)
         rise = (self(self.into_domain(x)) - self(center)).abs()
         return ratio(torch.where(rise.isfinite(), rise, 0), norm(x - center))
@@ -183,7 +187,16 @@ class Function(Part):
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
 
     def __mul__(self, weight: TensorLike) -> "Function":
-        return NotImplemented if isinstance(weight, Part) else self.weighted(weight)
+        if isinstance(weight, Part):
+            return NotImplemented
+        trained = isinstance(weight, (Positive, nn.Parameter))
+        if self.indicator and trained and not tracing():
+            warnings.warn(
+                f"A weight does not change the set {type(self).__name__}, so it gets no gradient. "
+                "Train the set's own bounds, or weight its Distance.",
+                stacklevel=2,
+            )
+        return self.weighted(weight)
 
     __rmul__ = __mul__
 
@@ -214,6 +227,23 @@ class Separable(Function):
 
     def forward(self, x: Tensor) -> Tensor:
         return total(self.parts(x))
+
+
+class Grouped(Separable):
+    """A sum over groups of entries. Without an `axis`, each sample is one group."""
+
+    coupled_axes: tuple[int, ...] | None = None
+
+    def __init__(self, *, axis: int | tuple[int, ...] | None = None) -> None:
+        super().__init__()
+        if axis is not None:
+            self.coupled_axes = group_axes(axis)
+
+    def sums(self, x: Tensor) -> Tensor:
+        return x.sum(within(x, self.coupled_axes), keepdim=True)
+
+    def maxima(self, x: Tensor) -> Tensor:
+        return x.amax(within(x, self.coupled_axes), keepdim=True)
 
 
 def indicator_of(excess: Tensor, scale: Scalar) -> Tensor:

@@ -34,7 +34,7 @@ class Composition(Function):
         return self.function.nonnegative
 
     def _adjoint(self, v: Tensor, x: Tensor) -> Tensor:
-        back = self.operator.adjoint(v)
+        back = self.operator.adjoint(v).reshape(x.shape)
         return back if x.is_complex() else back.real
 
     def forward(self, x: Tensor) -> Tensor:

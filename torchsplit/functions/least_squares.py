@@ -24,7 +24,7 @@ def normal_form(
             row = {i: Mask(root(weight)) @ operator for i, operator in row.items()}
             weight = weight.new_ones(())
         rows.append(row)
-        weights.append(weight.reshape(-1).expand(len(u)))
+        weights.append(weight.reshape(-1).expand(u.shape[0]))
     return rows, torch.stack(weights), coupling.adjoint(pulls)
 
 

@@ -6,7 +6,7 @@ from torch.nn.functional import softplus
 
 from torchsplit._support.modes import readable
 from torchsplit._support.part import TensorLike, require_positive
-from torchsplit._support.tensors import Scalar, align, cast, norm, ratio, root, tiny
+from torchsplit._support.tensors import Scalar, align, cast, largest, norm, ratio, root, tiny
 from torchsplit.functions.base import Separable, indicator_of
 from torchsplit.functions.sets import require_real
 
@@ -25,6 +25,19 @@ def _positive_root(b: Tensor, c: Tensor) -> Tensor:
 
 def _x_log_x(x: Tensor) -> Tensor:
     return x * x.clamp(min=tiny(x)).log()
+
+
+def _log_omega(c: Tensor) -> Tensor:
+    """Solve `exp(u) + u = c`."""
+
+    def newton(u: Tensor) -> Tensor:
+        return u - (u.exp() + u - c) / (u.exp() + 1)
+
+    with torch.no_grad():
+        u = torch.where(c > 1, c.clamp(min=1).log(), c)
+        for _ in range(6):
+            u = newton(u)
+    return newton(u)  # At the root, one more step carries the exact derivative.
 
 
 class Poisson(_Loss):
@@ -56,6 +69,18 @@ class Poisson(_Loss):
         gamma, background = align(gamma, x) / self.scale("gain", x), self.held("background", x)
         return _positive_root(x + background - gamma, gamma * self.held("y", x)) - background
 
+    def gradient(self, x: Tensor) -> Tensor:
+        mean = (x + self.held("background", x)).clamp(min=tiny(x))
+        return (1 - self.held("y", x) / mean) / self.scale("gain", x)
+
+    def lipschitz(self, x: Tensor) -> Tensor:
+        """Bound the curvature on `x ≥ 0`."""
+        background = self.held("background", x)
+        require_positive("For a Lipschitz gradient, the background of Poisson", background)
+        return largest(
+            (self.held("y", x) / background.square() / self.scale("gain", x)).expand(x.shape)
+        )
+
     def conjugate_parts(self, v: Tensor) -> Tensor:
         gain = self.scale("gain", v)
         logarithm = (1 - gain * v).clamp(min=tiny(v)).log()
@@ -71,6 +96,53 @@ class Poisson(_Loss):
     def slope(self, x: Tensor) -> Tensor:
         y, mean = self.held("y", x), self.into_domain(x) + self.held("background", x)
         return norm(ratio(mean - y, mean + y) / self.scale("gain", x))
+
+
+class Transmission(_Loss):
+    """The negative log-likelihood of `counts = Poisson(flux · exp(−x))`, for line integrals `x`.
+
+    It is `Σ m − counts + counts log(counts / m)`, with the mean `m`. Counts may be zero.
+    """
+
+    has_center = nonnegative = True
+    pointwise = ("counts", "flux")
+
+    def __init__(self, counts: TensorLike, flux: TensorLike) -> None:
+        super().__init__()
+        self.hold_scale("counts", counts)
+        self.hold_scale("flux", flux, or_zero=False)
+
+    def parts(self, x: Tensor) -> Tensor:
+        counts, flux = self.held("counts", x), self.held("flux", x)
+        excess = (flux / counts.clamp(min=tiny(x) ** 0.5)).log() - x  # log(m / counts)
+        seen = counts * (excess.where(counts > 0, 0).expm1() - excess)
+        return torch.where(counts > 0, seen, flux * (-x).exp())
+
+    def prox(self, x: Tensor, gamma: Scalar) -> Tensor:
+        gamma = align(gamma, x).clamp(min=tiny(x) ** 0.5)
+        level, start = (gamma * self.held("flux", x)).log(), x - gamma * self.held("counts", x)
+        u = _log_omega(level - start)
+        # The two forms are equal, and each cancels where the other does not.
+        return torch.where(u > 0, level - u, start + u.exp())
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.held("counts", x) - self.held("flux", x) * (-x).exp()
+
+    def lipschitz(self, x: Tensor) -> Tensor:
+        """Bound the curvature on `x ≥ 0`."""
+        return largest(self.held("flux", x).expand(x.shape))
+
+    def conjugate_parts(self, v: Tensor) -> Tensor:
+        counts = self.held("counts", v)
+        finite = _x_log_x((counts - v).relu()) - _x_log_x(counts)
+        return finite + v * (1 + self.held("flux", v).log()) + indicator_of(v - counts, counts + 1)
+
+    def center(self, x: Tensor) -> Tensor:
+        return (self.held("flux", x) / self.held("counts", x).clamp(min=0.5)).log()
+
+    def slope(self, x: Tensor) -> Tensor:
+        """Return the noise of the counts, which is what a fit leaves of the gradient."""
+        return norm((self.held("counts", x) + 1).sqrt().expand(x.shape))
 
 
 class _Classification(_Loss):
@@ -153,16 +225,7 @@ class Entropy(_Loss):
     def prox(self, x: Tensor, gamma: Scalar) -> Tensor:
         # With p = γ exp(u), the optimality condition is exp(u) + u = c.
         gamma = align(gamma, x).clamp(min=tiny(x) ** 0.5)
-        c = x / gamma - 1 - gamma.log()
-
-        def newton(u: Tensor) -> Tensor:
-            return u - (u.exp() + u - c) / (u.exp() + 1)
-
-        with torch.no_grad():
-            u = torch.where(c > 1, c.clamp(min=1).log(), c)
-            for _ in range(6):
-                u = newton(u)
-        return gamma * newton(u).exp()
+        return gamma * _log_omega(x / gamma - 1 - gamma.log()).exp()
 
     def conjugate_parts(self, v: Tensor) -> Tensor:
         return (v - 1).exp()

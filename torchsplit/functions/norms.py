@@ -3,21 +3,24 @@
 import torch
 from torch import Tensor
 
-from torchsplit._support.devices import widened
 from torchsplit._support.part import TensorLike
 from torchsplit._support.tensors import (
     Scalar,
     align,
-    cast,
     largest,
-    ratio,
     root,
     squares,
     tiny,
     total,
 )
-from torchsplit.functions.base import Separable, indicator_of
-from torchsplit.functions.projections import magnitude, map_eigenvalues, onto_ball, onto_l1_ball
+from torchsplit.functions.base import Grouped, Separable, indicator_of
+from torchsplit.functions.projections import (
+    clip_singular_values,
+    group_axes,
+    magnitude,
+    onto_ball,
+    onto_l1_ball,
+)
 
 
 class Norm(Separable):
@@ -49,7 +52,7 @@ class Norm(Separable):
     def slope(self, x: Tensor) -> Tensor:
         parts = self.parts(x)
         # At zero, every group may take a whole unit.
-        whole = (parts.numel() // len(x)) ** 0.5
+        whole = (parts.numel() // x.shape[0]) ** 0.5
         energy = total(squares(parts))
         return torch.where(energy > 1e3 * tiny(x) * whole**2, total(parts) / root(energy), whole)
 
@@ -67,10 +70,8 @@ class L1(Norm):
     dual_prox = Norm.dual_prox
 
 
-class L2(Norm):
-    """The Euclidean norm of each sample."""
-
-    coupled_axes = None
+class L2(Grouped, Norm):
+    """The Euclidean norm of each sample, or the sum of those over `axis`."""
 
 
 class L21(Norm):
@@ -82,25 +83,23 @@ class L21(Norm):
     def __init__(self, *, axis: int | tuple[int, ...] = 1) -> None:
         super().__init__()
         self.axis = axis
-        self.coupled_axes = _group_axes(axis)
+        self.coupled_axes = group_axes(axis)
 
     def extra_repr(self) -> str:
         return f"axis={self.axis}"
 
 
-class LInf(Norm):
-    """`max |x_j|`."""
-
-    coupled_axes = None
+class LInf(Grouped, Norm):
+    """`max |x_j|` of each sample, or the sum of the maxima over `axis`."""
 
     def parts(self, x: Tensor) -> Tensor:
-        return align(largest(magnitude(x, ())), x)
+        return self.maxima(magnitude(x, ()))
 
     def dual_norm(self, v: Tensor) -> Tensor:
-        return align(total(magnitude(v, ())), v)
+        return self.sums(magnitude(v, ()))
 
     def onto_dual_ball(self, v: Tensor, radius: Tensor) -> Tensor:
-        return onto_l1_ball(v, radius)
+        return onto_l1_ball(v, radius, self.coupled_axes)
 
 
 class Nuclear(Norm):
@@ -115,18 +114,7 @@ class Nuclear(Norm):
         return torch.linalg.svdvals(v)[..., :1, None]
 
     def onto_dual_ball(self, v: Tensor, radius: Tensor) -> Tensor:
-        if v.shape[-2] < v.shape[-1]:
-            return self.onto_dual_ball(v.mH, radius).mH
-        # The Gram matrix squares the condition number, so it is formed in double precision.
-        wide, limit = widened(v), widened(radius).reshape(radius.shape[:-1] or (1,))
-
-        def shrink(power: Tensor) -> Tensor:
-            return (limit / root(power)).clamp(max=1)
-
-        def derivative(power: Tensor) -> Tensor:
-            return torch.where(power > limit.square(), -ratio(shrink(power), 2 * power), 0)
-
-        return cast(wide @ map_eigenvalues(wide.mH @ wide, shrink, derivative), v)
+        return clip_singular_values(v, radius.reshape(radius.shape[:-1] or (1,)))
 
     def check(self, x: Tensor) -> None:
         if x.ndim < 3:
@@ -148,7 +136,7 @@ class Huber(Separable):
         super().__init__()
         self.hold_scale("delta", delta, or_zero=False)
         self.axis = axis
-        self.coupled_axes = _group_axes(axis)
+        self.coupled_axes = group_axes(axis)
 
     def parts(self, x: Tensor) -> Tensor:
         t, delta = magnitude(x, self.coupled_axes), self.scale("delta", x)
@@ -200,10 +188,3 @@ class ElasticNet(Separable):
     def conjugate_parts(self, v: Tensor) -> Tensor:
         excess = (magnitude(v, ()) - self.scale("l1", v)).clamp(min=0)
         return excess.square() / (2 * self.scale("l2", v).clamp(min=tiny(v)))
-
-
-def _group_axes(axis: int | tuple[int, ...]) -> tuple[int, ...]:
-    axes = (axis,) if isinstance(axis, int) else tuple(axis)
-    if 0 in axes:
-        raise ValueError("Axis 0 is the batch, and samples are independent. Group other axes.")
-    return axes

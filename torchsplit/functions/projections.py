@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsplit._support.devices import widened
 from torchsplit._support.modes import tracing
-from torchsplit._support.tensors import align, epsilon, root, squares, tiny
+from torchsplit._support.tensors import cast, epsilon, ratio, root, squares, tiny
 
 
 def magnitude(x: Tensor, axes: tuple[int, ...] | None) -> Tensor:
@@ -33,15 +34,49 @@ def onto_ball(x: Tensor, radius: Tensor, axes: tuple[int, ...] | None) -> Tensor
     return x * (radius * _energy(x, axes).clamp(min=tiny(x)).rsqrt()).clamp(max=1)
 
 
-def simplex_level(x: Tensor, mass: Tensor) -> Tensor:
-    """Return the level of each sample above which its entries sum to `mass`."""
-    ordered = x.reshape(len(x), -1).sort(1, descending=True).values
-    counts = torch.arange(1, ordered.shape[1] + 1, device=x.device)
-    return align(((ordered.cumsum(1) - mass.reshape(-1, 1)) / counts).amax(1), x)
+def group_axes(axis: int | tuple[int, ...]) -> tuple[int, ...]:
+    axes = (axis,) if isinstance(axis, int) else tuple(axis)
+    if 0 in axes:
+        raise ValueError("Axis 0 is the batch, and samples are independent. Group other axes.")
+    return axes
 
 
-def onto_l1_ball(x: Tensor, radius: Tensor) -> Tensor:
-    return x - onto_ball(x, simplex_level(magnitude(x, ()), radius).clamp(min=0), ())
+def within(x: Tensor, axes: tuple[int, ...] | None) -> list[int]:
+    """List the axes of a group, from the front. `None` means the whole sample."""
+    if axes is not None and not all(-x.ndim < axis < x.ndim for axis in axes):
+        raise ValueError(f"axis={axes} does not fit an input of shape {tuple(x.shape)}.")
+    return list(range(1, x.ndim)) if axes is None else sorted(axis % x.ndim for axis in axes)
+
+
+def simplex_level(x: Tensor, mass: Tensor, axes: tuple[int, ...] | None) -> Tensor:
+    """Return the level of each group above which its entries sum to `mass`."""
+    grouped = within(x, axes)
+    last = list(range(-len(grouped), 0))
+    ordered = x.movedim(grouped, last).flatten(last[0]).sort(descending=True).values
+    counts = torch.arange(1, ordered.shape[-1] + 1, device=x.device)
+    mass = mass.movedim(grouped, last).flatten(last[0]) if mass.ndim else mass
+    level = ((ordered.cumsum(-1) - mass) / counts).amax(-1)
+    return level.reshape([1 if axis in grouped else n for axis, n in enumerate(x.shape)])
+
+
+def onto_l1_ball(x: Tensor, radius: Tensor, axes: tuple[int, ...] | None) -> Tensor:
+    return x - onto_ball(x, simplex_level(magnitude(x, ()), radius, axes).clamp(min=0), ())
+
+
+def clip_singular_values(v: Tensor, limits: Tensor) -> Tensor:
+    """Cut the singular values of the last two axes down to one limit, or to one each."""
+    if v.shape[-2] < v.shape[-1]:
+        return clip_singular_values(v.mH, limits).mH
+    # The Gram matrix squares the condition number, so it is formed in double precision.
+    wide, limit = widened(v), widened(limits).flip(-1)
+
+    def shrink(power: Tensor) -> Tensor:
+        return (limit / root(power)).clamp(max=1)
+
+    def derivative(power: Tensor) -> Tensor:
+        return torch.where(power > limit.square(), -ratio(shrink(power), 2 * power), 0)
+
+    return cast(wide @ map_eigenvalues(wide.mH @ wide, shrink, derivative), v)
 
 
 def map_eigenvalues(

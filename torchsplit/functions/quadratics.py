@@ -148,7 +148,7 @@ class Zero(Separable):
         return cast(0.0, x).reshape(1)
 
     def slope(self, x: Tensor) -> Tensor:
-        return cast(0.0, x).expand(len(x))
+        return cast(0.0, x).expand(x.shape[0])
 
     def as_distance(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return cast(0.0, x), cast(0.0, x)

@@ -7,8 +7,17 @@ from torch import Tensor
 
 from torchsplit._support.modes import readable
 from torchsplit._support.part import TensorLike
-from torchsplit._support.tensors import Scalar, align, dot, epsilon, largest, norm, ratio, total
-from torchsplit.functions.base import Function, Separable, indicator_of
+from torchsplit._support.tensors import (
+    Scalar,
+    align,
+    epsilon,
+    largest,
+    norm,
+    ratio,
+    squares,
+    total,
+)
+from torchsplit.functions.base import Function, Grouped, Separable, indicator_of
 from torchsplit.functions.calculus import Derived
 from torchsplit.functions.projections import (
     clip,
@@ -114,11 +123,13 @@ class Point(ConvexSet):
         return self.held("y", x)
 
 
-class _Ball(ConvexSet):
+class _Ball(Grouped, ConvexSet):
     batch_first = ("radius",)
 
-    def __init__(self, radius: TensorLike = 1.0) -> None:
-        super().__init__()
+    def __init__(
+        self, radius: TensorLike = 1.0, *, axis: int | tuple[int, ...] | None = None
+    ) -> None:
+        super().__init__(axis=axis)
         self.hold_scale("radius", radius)
 
     def project(self, x: Tensor) -> Tensor:
@@ -129,7 +140,7 @@ class _Ball(ConvexSet):
 
 
 class L2Ball(_Ball):
-    """`‖x‖₂ ≤ radius`, with one radius or one per sample."""
+    """`‖x‖₂ ≤ radius`, for each sample or along `axis`. The radius is laid out like a weight."""
 
 
 class LInfBall(_Ball):
@@ -137,51 +148,62 @@ class LInfBall(_Ball):
 
     coupled_axes = ()
 
+    def __init__(self, radius: TensorLike = 1.0) -> None:
+        super().__init__(radius)
+
 
 class L1Ball(_Ball):
-    """`‖x‖₁ ≤ radius`, with one radius or one per sample."""
+    """`‖x‖₁ ≤ radius`, for each sample or along `axis`. The radius is laid out like a weight."""
 
     def project(self, x: Tensor) -> Tensor:
-        return onto_l1_ball(x, self.scale("radius", x))
+        return onto_l1_ball(x, self.scale("radius", x), self.coupled_axes)
 
     def conjugate_parts(self, v: Tensor) -> Tensor:
-        return self.scale("radius", v) * align(largest(v.abs()), v)
+        return self.scale("radius", v) * self.maxima(v.abs())
 
 
-class Simplex(ConvexSet):
-    """`x ≥ 0` and `Σ x_j = mass`."""
+class Simplex(Grouped, ConvexSet):
+    """`x ≥ 0` and `Σ x_j = mass`, over each sample or along `axis`, such as the classes."""
 
     batch_first = ("mass",)
 
-    def __init__(self, mass: TensorLike = 1.0) -> None:
-        super().__init__()
+    def __init__(
+        self, mass: TensorLike = 1.0, *, axis: int | tuple[int, ...] | None = None
+    ) -> None:
+        super().__init__(axis=axis)
         self.hold_scale("mass", mass)
 
     def project(self, x: Tensor) -> Tensor:
-        return (x - simplex_level(x, self.held("mass", x))).clamp(min=0)
+        return (x - simplex_level(x, self.scale("mass", x), self.coupled_axes)).clamp(min=0)
 
     def conjugate_parts(self, v: Tensor) -> Tensor:
-        return self.scale("mass", v) * align(largest(v), v)
+        return self.scale("mass", v) * self.maxima(v)
 
     def check(self, x: Tensor) -> None:
         require_real(self, x)
         super().check(x)
 
 
-class HalfSpace(ConvexSet):
-    """`⟨normal, x⟩ ≤ offset`, with one offset or one per sample."""
+class HalfSpace(Grouped, ConvexSet):
+    """`⟨normal, x⟩ ≤ offset`, over each sample or along `axis`. Each sample may have an offset."""
 
     pointwise = ("normal",)
 
-    def __init__(self, normal: TensorLike, offset: TensorLike = 0.0) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        normal: TensorLike,
+        offset: TensorLike = 0.0,
+        *,
+        axis: int | tuple[int, ...] | None = None,
+    ) -> None:
+        super().__init__(axis=axis)
         self.hold("normal", normal)
         self.hold("offset", offset)
 
     def project(self, x: Tensor) -> Tensor:
         normal = self.held("normal", x).expand(x.shape)
-        excess = (dot(normal, x) - self.held("offset", x)).clamp(min=0)
-        return x - align(ratio(excess, dot(normal, normal)), x) * normal
+        excess = self.sums((normal.conj() * x).real) - align(self.held("offset"), x)
+        return x - ratio(excess.clamp(min=0), self.sums(squares(normal))) * normal
 
 
 class AffineSet(ConvexSet):

@@ -16,8 +16,8 @@ from torchsplit.problems.bound import Bound, bind
 from torchsplit.problems.problem import Point
 from torchsplit.problems.statement import AnyProblem, Statement, describe
 from torchsplit.runs.hypotheses import shared_hypotheses
-from torchsplit.runs.opening import arranged, enforce, open_run
-from torchsplit.runs.run import Run
+from torchsplit.runs.opening import arranged, open_run
+from torchsplit.runs.run import Run, enforce
 from torchsplit.runs.state import Drawn, State, resumed, run_of, watched
 from torchsplit.runs.variables import V
 from torchsplit.steps import Limit, PerBlock, Step, Steps, StepValue
@@ -33,8 +33,10 @@ class Layer(nn.Module, Generic[V]):
     Args:
         sweep: The law by which blocks are activated. By default all are.
         step_size: One number, or one per block, used exactly. By default it is learnable, and
-            stays inside the range in which the layer converges on the problem at hand.
-        relaxation: The same for the relaxation, which all blocks share.
+            stays inside the range in which the layer converges on the problem at hand. A
+            function of the iteration `n`, from 0, gives a sequence. So does a list, if there is
+            one block, and its last value then stays.
+        relaxation: The same for the relaxation, which all blocks share, so a list is a sequence.
         n_blocks: The number of blocks, to learn a step size for each. By default they share one.
         errors: The errors to add, by their place in the iteration. See `torchsplit.errors`.
         strict: Whether a fixed value outside its range raises a `ValueError`. If not, the layer
@@ -51,6 +53,8 @@ class Layer(nn.Module, Generic[V]):
     relaxation_end: ClassVar[tuple[float, bool]] = (1.0, True)
     #: The variable that `Tiles` cuts, if the layer can work on tiles.
     tiled_variable: ClassVar[str | None] = None
+    #: Whether its theorem lets the step size change for ever, as it does the relaxation.
+    varies_step_size: ClassVar[bool] = False
     #: Whether its problems are `FixedPoint`s.
     takes_fixed_points: ClassVar[bool] = False
 
@@ -59,7 +63,7 @@ class Layer(nn.Module, Generic[V]):
         *,
         sweep: Sweep | None = None,
         step_size: StepValue | None = None,
-        relaxation: float | Tensor | None = None,
+        relaxation: StepValue | None = None,
         n_blocks: int | None = None,
         errors: Errors | None = None,
         strict: bool = True,
@@ -78,7 +82,8 @@ class Layer(nn.Module, Generic[V]):
         )
         self.step_size = Step("step_size", step_size, n_blocks)
         self.relaxation = Step("relaxation", relaxation)
-        self.relaxation.require_size(1)
+        if not self.relaxation.is_sequence(1):
+            self.relaxation.require_size(1)
         end, closed = self.relaxation_end
         upper = torch.tensor([end], dtype=torch.float64, device="cpu")
         enforce(self, self.relaxation.limits(upper, closed=closed))

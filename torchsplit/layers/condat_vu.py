@@ -54,7 +54,7 @@ class CondatVu(PrimalDualLayer[Iterates]):
         sweep: Sweep | None = None,
         step_size: StepValue | None = None,
         dual_step_size: StepValue | None = None,
-        relaxation: float | Tensor | None = None,
+        relaxation: StepValue | None = None,
         n_blocks: int | None = None,
         errors: Errors | None = None,
         strict: bool = True,

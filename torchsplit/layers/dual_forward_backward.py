@@ -42,6 +42,7 @@ class DualForwardBackward(Layer[Iterates]):
 
     theorem = "Combettes and Pesquet 2015, Proposition 5.9 on the dual, as in Remark 5.10"
     error_places = "ac"
+    varies_step_size = True
     tiled_variable = "v"
 
     def arrange(self, statement: Statement) -> Statement:
@@ -148,7 +149,7 @@ def _squared_norm(problem: Bound, tight: bool) -> Tensor:
 def _pull(problem: Bound) -> Tensor:
     """Return the modulus of strong convexity."""
     pairs = zip(problem.f, problem.x0, strict=True)
-    weights = [f.as_distance(x)[0].reshape(-1).expand(len(x)) for f, x in pairs]
+    weights = [f.as_distance(x)[0].reshape(-1).expand(x.shape[0]) for f, x in pairs]
     return torch.stack(weights).amin(0)
 
 

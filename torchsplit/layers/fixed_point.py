@@ -12,7 +12,7 @@ from torchsplit.problems.fixed_point import FixedPoint
 from torchsplit.problems.statement import Statement
 from torchsplit.runs.run import Run
 from torchsplit.runs.variables import Variables
-from torchsplit.steps import PerBlock, Steps
+from torchsplit.steps import PerBlock, Steps, StepValue
 from torchsplit.sweeps import Sweep
 from torchsplit.sweeps.base import Active
 
@@ -35,7 +35,7 @@ class _FixedPointLayer(Layer[Iterates]):
         self,
         *,
         sweep: Sweep | None = None,
-        relaxation: float | Tensor | None = None,
+        relaxation: StepValue | None = None,
         errors: Errors | None = None,
         strict: bool = True,
     ) -> None:

@@ -64,6 +64,7 @@ class ForwardBackward(Layer[Iterates]):
     theorem = "Combettes and Pesquet 2015, Corollary 5.11"
     error_places = "ac"
     special_errors: ClassVar = {"c": Minibatch}
+    varies_step_size = True
     tiled_variable = "x"
 
     def arrange(self, statement: Statement) -> Statement:

@@ -16,7 +16,7 @@ from torchsplit.runs.ceilings import inverse
 from torchsplit.runs.moves import Moves
 from torchsplit.runs.run import Rescaled, Run
 from torchsplit.runs.variables import Variables
-from torchsplit.steps import PerBlock, Steps
+from torchsplit.steps import PerBlock, Steps, StepValue
 from torchsplit.sweeps import Sweep
 from torchsplit.sweeps.base import Active
 
@@ -55,7 +55,7 @@ class GeneralizedForwardBackward(Layer[Iterates], Rescaled[Iterates]):
         *,
         sweep: Sweep | None = None,
         step_size: float | Tensor | None = None,
-        relaxation: float | Tensor | None = None,
+        relaxation: StepValue | None = None,
         errors: Errors | None = None,
         strict: bool = True,
     ) -> None:

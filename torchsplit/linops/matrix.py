@@ -1,6 +1,6 @@
 """Dense and sparse matrices."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsplit._support.modes import readable, transformed
 from torchsplit._support.part import Slice, TensorLike
-from torchsplit._support.tensors import cast, epsilon, root, shaped, squares
+from torchsplit._support.tensors import cast, epsilon, root, sample_size, shaped, squares
 from torchsplit.linops.base import LinearOperator, Pieces, even_slices
 from torchsplit.linops.compressed import CompressedPair
 from torchsplit.linops.eigenvalues import top_eigenvalue
@@ -25,7 +25,11 @@ class Matrix(LinearOperator):
     Args:
         matrix: `(m, n)`, or `(B, m, n)` for one per sample. An `(m, n)` matrix may be a sparse
             tensor or a SciPy sparse array.
+
+    An image with `n` entries is flattened, and within a problem the adjoint restores its shape.
     """
+
+    _image: tuple[int, ...] | None = None
 
     def __new__(cls, matrix: Any = None, *args: Any, **kwargs: Any) -> "Matrix":
         sparse = matrix.layout != torch.strided if isinstance(matrix, Tensor) else False
@@ -42,10 +46,24 @@ class Matrix(LinearOperator):
         self.shared = len(shape) == 2
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._multiply(x, self.held("matrix", x).mT)
+        matrix = self.held("matrix", x)
+        return self._multiply(_flattened(x, matrix.shape[-1]), matrix.mT)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._multiply(y, self.held("matrix", y).conj())
+        return self._shaped(self._multiply(y, self.held("matrix", y).conj()))
+
+    def _shaped(self, x: Tensor) -> Tensor:
+        return x if self._image is None else x.unflatten(1, self._image)
+
+    def bind(self, x: Tensor) -> LinearOperator:
+        return self._for_images(x, self.held("matrix").shape[-1])
+
+    def _for_images(self, x: Tensor, n: int) -> Self:
+        if _flattened(x, n) is x:
+            return self
+        bound = self.replaced()
+        bound._image = tuple(x.shape[1:])
+        return bound
 
     def range_of(self, x: Tensor) -> Tensor:
         """Return a stand-in for the image of vectors like `x`."""
@@ -55,6 +73,8 @@ class Matrix(LinearOperator):
         return shaped(cast(matrix[..., :0], x), (len(x), matrix.shape[-2]))
 
     def entrywise(self, power: int, x: Tensor) -> LinearOperator | None:
+        if _flattened(x, self.held("matrix").shape[-1]) is not x:
+            return None
         matrix = self.held("matrix", x).detach()
         return Matrix(matrix.abs() if power == 1 else squares(matrix))
 
@@ -106,6 +126,10 @@ class Matrix(LinearOperator):
         return f"shape={tuple(self.held('matrix').shape)}"
 
 
+def _flattened(x: Tensor, n: int) -> Tensor:
+    return x.flatten(1) if x.ndim > 2 and x.shape[-1] != n == sample_size(x) else x
+
+
 def _mismatch(shape: tuple[int, ...], x: Tensor) -> ValueError:
     return ValueError(
         f"A matrix of shape {tuple(shape)} does not match an input of shape {tuple(x.shape)}. "
@@ -135,6 +159,7 @@ class SparseMatrix(Matrix):
         self._pair: CompressedPair | None = None
 
     def forward(self, x: Tensor) -> Tensor:
+        x = _flattened(x, self.shape[1])
         if x.ndim != 2 or x.shape[1] != self.shape[1]:
             raise _mismatch(self.shape, x)
         return self._pair.forward(x) if self._pair else self._scatter(x, self.held("values", x), 0)
@@ -143,8 +168,8 @@ class SparseMatrix(Matrix):
         if y.ndim != 2 or y.shape[1] != self.shape[0]:
             raise _mismatch(self.shape, y)
         if self._pair:
-            return self._pair.adjoint(y)
-        return self._scatter(y, self.held("values", y).conj(), 1)
+            return self._shaped(self._pair.adjoint(y))
+        return self._shaped(self._scatter(y, self.held("values", y).conj(), 1))
 
     def _scatter(self, x: Tensor, values: Tensor, axis: int) -> Tensor:
         index = self.held("index").to(x.device)
@@ -152,12 +177,10 @@ class SparseMatrix(Matrix):
         return products.new_zeros(len(x), self.shape[axis]).index_add(1, index[axis], products)
 
     def bind(self, x: Tensor) -> LinearOperator:
-        values = self.held("values", x)
-        if values.requires_grad or transformed() or not readable(x):
-            return self
-        if self._pair:
-            return self
-        bound = self.replaced()
+        values, bound = self.held("values", x), self._for_images(x, self.shape[1])
+        if values.requires_grad or transformed() or not readable(x) or self._pair:
+            return bound
+        bound = bound.replaced()
         bound._pair = CompressedPair(self.to_scipy(x), x.device)
         return bound
 
@@ -179,6 +202,8 @@ class SparseMatrix(Matrix):
         return shaped(cast(self.held("values")[:0], x), (len(x), self.shape[0]))
 
     def entrywise(self, power: int, x: Tensor) -> LinearOperator | None:
+        if x.ndim > 2:
+            return None
         return self._with_values(self.held("values", x).detach().abs() ** power).bind(x.real)
 
     def in_units(self, rows: Tensor, columns: Tensor) -> LinearOperator:

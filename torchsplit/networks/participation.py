@@ -10,10 +10,10 @@ def with_all_parameters(blocks: list[Tensor], modules: Sequence[nn.Module]) -> l
     """Make the output depend on every trainable tensor, with a zero gradient if on nothing else.
 
     Distributed training waits for a gradient of each parameter from each rank, and ranks draw
-    different blocks. Outside distributed training this does nothing.
+    different blocks. Elsewhere it is needed only if a draw has left an output without a gradient.
     """
     distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
-    if not distributed or not torch.is_grad_enabled():
+    if not torch.is_grad_enabled() or (not distributed and all(x.requires_grad for x in blocks)):
         return blocks
     tensors = [t for module in modules for t in (*module.parameters(), *module.buffers())]
     # The sum of no entries is zero even where a tensor is infinite.

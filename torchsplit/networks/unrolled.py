@@ -18,7 +18,9 @@ from torchsplit._support.precision import full_precision
 from torchsplit._support.tensors import cast
 from torchsplit.layers.base import Layer
 from torchsplit.networks.capture import FROZEN_ACTIVATIONS, NEEDS_ACTIVATIONS, TRACES_NETWORKS
+from torchsplit.networks.inertia import Inertia
 from torchsplit.networks.participation import with_all_parameters
+from torchsplit.networks.stages import Problems, Stages, modules_of
 from torchsplit.networks.tail import tail_of
 from torchsplit.problems.problem import Point
 from torchsplit.problems.statement import AnyProblem, describe
@@ -27,14 +29,14 @@ from torchsplit.runs.opening import open_run
 from torchsplit.runs.run import Run
 from torchsplit.runs.seeds import per_rank
 from torchsplit.runs.state import Drawn, State, run_of
+from torchsplit.solving.course import Course
 from torchsplit.solving.fast.choice import with_kernels
-from torchsplit.solving.loop import iterate, report
+from torchsplit.solving.loop import iterate, report, report_progress
+from torchsplit.solving.optimality import measure
 from torchsplit.solving.result import Result
-from torchsplit.solving.settings import Settings, Switch
+from torchsplit.solving.settings import Callback, Settings, Switch
 from torchsplit.sweeps import Full
 from torchsplit.sweeps.base import Active, read_activation
-
-Problems = AnyProblem | Sequence[AnyProblem]
 
 
 class Unrolled(nn.Module):
@@ -51,6 +53,9 @@ class Unrolled(nn.Module):
         checkpoint: Store only every `√depth`-th state for the backward pass, and replay the
             iterations between them with the same activations.
         compile: Fuse each block's update with `torch.compile`. Inactive blocks are still skipped.
+        stages: How many times a problem that is given as a function is stated, at even intervals.
+            By default, before each layer.
+        inertia: Learn a momentum in (−1, 1) for each layer, which starts at zero.
 
     Examples:
         >>> from torchsplit import DualForwardBackward
@@ -61,6 +66,9 @@ class Unrolled(nn.Module):
         torch.Size([2, 1, 8, 8])
     """
 
+    stages: int | None = None
+    inertia: Inertia
+
     def __init__(
         self,
         layer: Layer[Any],
@@ -70,6 +78,8 @@ class Unrolled(nn.Module):
         expected: bool = False,
         checkpoint: bool = False,
         compile: bool = False,
+        stages: int | None = None,
+        inertia: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(layer, Layer):
@@ -82,6 +92,13 @@ class Unrolled(nn.Module):
         self.layers = nn.ModuleList([layer, *copies])
         self.depth, self.tied, self.expected, self.checkpoint = depth, tied, expected, checkpoint
         self.fused = compile  # `compile` is a method of every module
+        if stages is not None:
+            require_count("stages", stages)
+            if stages > depth:
+                raise ValueError(f"stages={stages} needs at least as many layers, not {depth}.")
+        self.stages = stages
+        if inertia:
+            self.inertia = Inertia(depth, tied)
 
     def forward(
         self,
@@ -94,7 +111,8 @@ class Unrolled(nn.Module):
         """Return the estimate after the last layer, shaped like `x0`.
 
         Args:
-            problem: The problem, or a list with one for each layer.
+            problem: The problem, or a list with one for each layer, or a function `(x, stage)` that
+                states it from the current estimate. The iterates carry over from one to the next.
             x0: The starting point.
             generator: A CPU generator for the activations and the errors.
             activations: A boolean `(depth, blocks)` tensor to use in place of a draw. Under
@@ -114,6 +132,17 @@ class Unrolled(nn.Module):
         """Return the estimate after every layer, for a loss on intermediate layers."""
         return self._outputs(problem, x0, generator, activations, every_layer=True)
 
+    def residual(
+        self, problem: Problems, x0: Point, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Return each sample's relative error in the optimality conditions, after the last layer.
+
+        Its logarithm is a loss that needs no ground truth, and trains the layers to solve faster.
+        """
+        *_, run = self._runs(problem, x0, generator, None, every_layer=False)
+        with full_precision(run.balance):
+            return with_all_parameters([measure(run).residual], [self, *modules_of(problem)])[0]
+
     @torch.no_grad()
     def solve(
         self,
@@ -125,19 +154,20 @@ class Unrolled(nn.Module):
         generator: torch.Generator | None = None,
         compile: Switch = "auto",
         progress: Switch = "auto",
+        callback: Callback | None = None,
     ) -> Result:
-        """Run the trained layers, then go on with default steps until each sample has converged.
+        """Run the trained layers, then go on until each sample has converged.
 
         The options are those of `torchsplit.solve`, and `max_iterations` counts the iterations
-        after the layers. Given a problem for each layer, it solves the last.
+        after the layers. Given several problems, it solves the last.
         """
-        settings = Settings(tol, max_iterations, compile, progress)
-        *_, run = self._runs(problem, x0, generator, None, every_layer=False, exact=True)
-        course = tail_of(run, settings, generator)
-        course.notes.insert(
-            0, f"The {self.depth} trained layers only set the point from which the run goes on."
-        )
-        if isinstance(problem, Sequence):
+        settings = Settings(tol, max_iterations, compile, progress, callback=callback)
+        for run in self._runs(problem, x0, generator, None, every_layer=bool(callback), exact=True):
+            if callback:
+                report_progress(settings, Course.going_on(run, generator), run)
+        course = tail_of(run, [self._layer(n) for n in range(self.depth)], settings, generator)
+        course.notes.insert(0, f"The {self.depth} trained layers are a finite start to the run.")
+        if not isinstance(problem, AnyProblem):
             course.notes.insert(1, "The guarantee is about the problem of the last layer alone.")
         return report(course, iterate(course, settings, polishes=tol > 0))
 
@@ -164,33 +194,35 @@ class Unrolled(nn.Module):
         every_layer: bool,
         exact: bool = False,
     ) -> Iterator[Run[Any]]:
-        problems = list(problem) if isinstance(problem, Sequence) else [problem] * self.depth
-        if len(problems) != self.depth:
-            raise ValueError(f"There are {len(problems)} problems for {self.depth} layers.")
-        run = open_run(self._layer(0), describe(problems[0], x0), generator, None, with_kernels)
+        stated = Stages(problem, self.depth, self.stages)
+        run = open_run(
+            self._layer(0), describe(stated.first(x0), x0), generator, None, with_kernels
+        )
         draws = self._draws(run, generator, activations, exact)
         fused = self.fused or is_fusing()
         replayed = self.checkpoint and torch.is_grad_enabled()
 
-        def advance(state: State, layers: range) -> list[State]:
-            kept = []
+        def advance(before: State, state: State, layers: range) -> list[State]:
+            """Return the first state and all the later ones, or else just the last two."""
+            kept = [state]
             with fusing(fused):
                 for n in layers:
-                    state = self._layer(n)(problems[n], state, Drawn(draws[n]))
-                    if every_layer:
-                        kept.append(state)
-            return kept or [state]
+                    now, ahead = stated.before(n, run_of(state)), state
+                    if "inertia" in self._modules and n:
+                        ahead = self.inertia(n, before, state)
+                    before, state = state, self._layer(n)(now, ahead, Drawn(draws[n]))
+                    kept = [*kept, state] if every_layer else [before, state]
+            return kept
 
-        states, stride = [State(run)], math.isqrt(self.depth) if replayed else self.depth
+        states, stride = [State(run)] * 2, math.isqrt(self.depth) if replayed else self.depth
         for first in range(0, self.depth, stride):
             layers = range(first, min(first + stride, self.depth))
+            given = states[-2 if "inertia" in self._modules else -1], states[-1], layers
             states = (
-                checkpoint(advance, states[-1], layers, use_reentrant=False)
-                if replayed
-                else advance(states[-1], layers)
+                checkpoint(advance, *given, use_reentrant=False) if replayed else advance(*given)
             )
             if every_layer or layers.stop == self.depth:
-                yield from [run_of(state) for state in states]
+                yield from [run_of(state) for state in states[1:]]
 
     def _draws(
         self,
@@ -227,8 +259,7 @@ class Unrolled(nn.Module):
     def _estimate(self, run: Run[Any], problem: Problems) -> Any:
         with full_precision(run.balance):
             blocks = run.primal()
-        sources = problem if isinstance(problem, Sequence) else [problem]
-        return run.problem.point_of(with_all_parameters(blocks, [self, *sources]))
+        return run.problem.point_of(with_all_parameters(blocks, [self, *modules_of(problem)]))
 
     def extra_repr(self) -> str:
         options = {"tied": self.tied, "expected": self.expected, "checkpoint": self.checkpoint}

@@ -47,7 +47,7 @@ class Bound:
         self.statement, self.x0, self.f, self.terms, self.images = statement, x0, f, terms, images
         self.g, self.L = self._select(smooth=False)
         self.h = SmoothPart(*self._select(smooth=True))
-        self.ones = x0[0].real.new_ones(1, len(x0[0]))
+        self.ones = x0[0].real.new_ones(1, x0[0].shape[0])
         self._memo: dict[str, Any] = {}
 
     def _select(self, *, smooth: bool) -> tuple[list[Function], Coupling]:
@@ -134,7 +134,7 @@ def evaluate(term: Summand, x0: Sequence[Tensor]) -> tuple[Summand, Tensor]:
         row[i], image = on_domain(operator.bind(x0[i]), x0[i])
         images.append(image)
     shapes = [tuple(image.shape) for image in images]
-    if any(shape != shapes[0] or shape[0] != len(x0[0]) for shape in shapes):
+    if any(shape != shapes[0] or shape[0] != x0[0].shape[0] for shape in shapes):
         raise ValueError(
             f"The operators of {term.describe()} give the shapes {shapes} for a batch of "
             f"{len(x0[0])}. They must agree, and keep the batch."

@@ -62,7 +62,7 @@ class SmoothPart:
     def constants(self) -> Tensor:
         if self._constants is None:
             pairs = zip(self.g, self.L.range, strict=True)
-            self._constants = torch.stack([g.lipschitz(u).expand(len(u)) for g, u in pairs])
+            self._constants = torch.stack([g.lipschitz(u).expand(u.shape[0]) for g, u in pairs])
         return self._constants
 
     def lipschitz(self, *, tight: bool) -> Tensor:
@@ -72,7 +72,7 @@ class SmoothPart:
             self._global[tight] = (
                 self.L.squared_norm(self.constants(), tight=tight)
                 if self.g
-                else x.real.new_zeros(len(x))
+                else x.real.new_zeros(x.shape[0])
             )
         return self._global[tight]
 

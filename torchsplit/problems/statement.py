@@ -150,7 +150,7 @@ def _checked(blocks: list[Tensor]) -> list[Tensor]:
                 f"The starting point has the integer dtype {x.dtype}. Convert it to floating "
                 "point, for example with image.float() / 255."
             )
-        if x.ndim < 2 or not x.numel() or len(x) != len(blocks[0]):
+        if x.ndim < 2 or not x.numel() or x.shape[0] != blocks[0].shape[0]:
             raise ValueError(
                 f"The starting point has the shape {tuple(x.shape)}. Its first axis is the batch, "
                 "of one size in all blocks: pass x[None] for a single sample."

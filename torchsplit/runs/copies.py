@@ -1,6 +1,7 @@
 """Copies of a layer, with other steps."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -8,6 +9,7 @@ from torch import nn
 
 from torchsplit._support.modes import readable
 from torchsplit.runs.run import Iteration
+from torchsplit.runs.sequences import with_steps
 from torchsplit.steps import Step
 from torchsplit.sweeps import Full
 
@@ -26,30 +28,37 @@ def twin(layer: L) -> L:
 
 def untrained(layer: L, *, plain: bool = False) -> L:
     """Copy a layer with default steps. A `plain` copy has a full sweep and no errors."""
-    assert isinstance(layer, nn.Module)
-    other = object.__new__(type(layer))
-    other.__dict__.update(layer.__dict__, _modules=dict(layer._modules))
-    for name, step in layer.named_children():
-        if isinstance(step, Step) and (plain or not step.fixed):
-            with torch.inference_mode(False):
-                other.add_module(name, Step(name, None).requires_grad_(False))
+    with torch.inference_mode(False):
+        chosen = [name for name, step in _steps(layer).items() if plain or not step.fixed]
+        other = with_steps(layer, {name: Step(name, None).requires_grad_(False) for name in chosen})
     if plain:
         other.__dict__.pop("sweep", None)
         other.sweep, other.errors = Full(), {}
     return other
 
 
-def _steps(layer: Iteration[Any]) -> list[Step]:
+def averaged(layers: Sequence[L]) -> L:
+    """Copy a layer with the mean of several layers' parameters, which is as admissible as any."""
+    other = untrained(layers[0])
+    for name, step in _steps(other).items():
+        if not step.fixed:
+            raws = torch.stack([_steps(layer)[name].raw.detach() for layer in layers])
+            step.raw = nn.Parameter(raws.nan_to_num().mean(0), requires_grad=False)
+    return other
+
+
+def _steps(layer: Iteration[Any]) -> dict[str, Step]:
     assert isinstance(layer, nn.Module)
-    return [step for step in layer.children() if isinstance(step, Step)]
+    return {name: step for name, step in layer.named_children() if isinstance(step, Step)}
 
 
 def has_fixed_steps(layer: Iteration[Any]) -> bool:
     """Say whether a step size is a number in the user's units."""
-    return any(step.fixed and step.name != "relaxation" for step in _steps(layer))
+    return any(step.fixed and step.name != "relaxation" for step in _steps(layer).values())
 
 
 def has_default_steps(layer: Iteration[Any]) -> bool:
     return all(
-        not step.fixed and readable(step.raw) and not step.raw.any() for step in _steps(layer)
+        not step.fixed and readable(step.raw) and not step.raw.any()
+        for step in _steps(layer).values()
     )

@@ -26,6 +26,7 @@ def shared_hypotheses(run: Run[Any], *, uses_norms: bool = True) -> list[Hypothe
         *_taken_on_trust(run),
         _activations(run),
         _steps(run, uses_norms),
+        *_sequences(run),
         *_errors(run),
         Hypothesis("a solution exists, with multipliers for the terms", "assumed"),
     ]
@@ -68,12 +69,29 @@ def _activations(run: Run[Any]) -> Hypothesis:
 
 
 def _steps(run: Run[Any], uses_norms: bool) -> Hypothesis:
-    if breaches := run.steps.breaches():
+    if breaches := [run.strayed] if run.strayed else run.steps.breaches():
         return Hypothesis("; ".join(breaches), "violated")
     statement = "steps and relaxation stay inside their ranges"
     if uses_norms and (run.problem.L.estimated or run.problem.h.L.estimated):
         return Hypothesis(f"{statement}, given a norm found by iteration", "estimated")
     return Hypothesis(statement, "checked")
+
+
+def _sequences(run: Run[Any]) -> list[Hypothesis]:
+    found = []
+    for name, step in run.sequences.items():
+        if step.rule is None:
+            done = run.iteration >= len(step.listed)
+            claim = f"{name} is constant from iteration {len(step.listed) - 1} on, and in its range"
+            found.append(Hypothesis(claim, "checked" if done else "assumed"))
+        elif name == "relaxation" or run.layer.varies_step_size:
+            claim = (
+                f"beyond iteration {run.iteration}, {name} stays away from the ends of its range"
+            )
+            found.append(Hypothesis(claim, "assumed"))
+        else:
+            found.append(Hypothesis(f"the theorem needs a constant {name}", "violated"))
+    return found
 
 
 def _errors(run: Run[Any]) -> list[Hypothesis]:

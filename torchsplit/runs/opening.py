@@ -1,22 +1,25 @@
 """Starting a run, and going on with another layer or another problem. Each is checked."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsplit._support.modes import own_class, tracing
 from torchsplit._support.precision import full_precision
 from torchsplit.problems.bound import Bound, bind
 from torchsplit.problems.fixed_point import FixedPoint
 from torchsplit.problems.partitions import Tiles
 from torchsplit.problems.statement import AnyProblem, Statement, describe, name_of
 from torchsplit.runs.balance import initial_balance
-from torchsplit.runs.run import Iteration, Run
+from torchsplit.runs.run import Iteration, Run, enforce
 from torchsplit.runs.seeds import draw_seed
 from torchsplit.runs.tiled import TiledRun
 from torchsplit.runs.variables import V
-from torchsplit.steps import Limit
+from torchsplit.sweeps import Full
+from torchsplit.sweeps.favouring import Favouring
 
 #: Gives the primal and the dual point to start from.
 WarmStart = Callable[[Bound], tuple[list[Tensor], list[Tensor]]]
@@ -64,6 +67,7 @@ def open_run(
         run.specialise = specialise
         run = run if specialise is None else specialise(run)
         _require_fit(layer, len(run.blocks))
+        _question_sweep(run)
         run.balance = initial_balance(layer, run.problem)
         run.set_steps()
         run.restart(*((run.problem.x0, None) if warm is None else warm(run.problem)))
@@ -85,18 +89,8 @@ def carry(run: Run[V], layer: Iteration[V], problem: AnyProblem) -> Run[V]:
     statement = describe(problem, run.problem.statement.start)
     other = open_run(layer, statement, None, lambda bound: bound.warm_start(x, v), run.specialise)
     other.iteration, other.seed, other.queue = run.iteration, run.seed, run.queue.copy()
+    other.strayed = run.strayed
     return other
-
-
-def enforce(layer: Iteration[Any], limits: Sequence[Limit]) -> None:
-    """Raise if a strict layer has a fixed value outside its range."""
-    for limit in limits if layer.strict else ():
-        if breach := limit.breach():
-            raise ValueError(
-                f"{breach}, the range in which {type(layer).__name__} converges on this "
-                "problem. Leave it out to have it chosen, or pass strict=False to run without "
-                "the guarantee."
-            )
 
 
 def _require_fit(layer: Iteration[Any], n: int) -> None:
@@ -106,3 +100,15 @@ def _require_fit(layer: Iteration[Any], n: int) -> None:
             f"problem. Pass n_blocks={n}, or leave it out to share one step."
         )
     layer.sweep.check(n)
+
+
+def _question_sweep(run: Run[Any]) -> None:
+    layer, uncut = run.layer, run.problem.statement.partition is None
+    idle = not isinstance(layer.sweep, (Full, Favouring))
+    if len(run.blocks) == 1 and uncut and idle and not tracing():
+        warnings.warn(
+            f"{own_class(layer).__name__} has one block on this problem, so its sweep draws that "
+            "one every time. To draw the terms that `split` makes, use SPDHG. To draw parts of "
+            "the variable, partition it.",
+            stacklevel=1,
+        )

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Generic, Protocol, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchsplit._support.modes import on_host
+from torchsplit._support.modes import on_host, own_class
 from torchsplit._support.tensors import Scalar, epsilon, norm
 from torchsplit.certificate import Hypothesis
 from torchsplit.errors import Error, InexactSolve
@@ -18,8 +18,9 @@ from torchsplit.functions.base import Function
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.statement import Statement
 from torchsplit.runs.seeds import per_rank
+from torchsplit.runs.sequences import sequences_of, with_steps
 from torchsplit.runs.variables import V, Variables
-from torchsplit.steps import Step, Steps
+from torchsplit.steps import Limit, Step, Steps
 from torchsplit.sweeps import Full, Sweep
 from torchsplit.sweeps.base import Active
 
@@ -35,6 +36,8 @@ class Iteration(Protocol[V]):
 
     @property
     def takes_fixed_points(self) -> bool: ...
+    @property
+    def varies_step_size(self) -> bool: ...
     @property
     def tiled_variable(self) -> str | None: ...
 
@@ -84,6 +87,10 @@ class Run(Generic[V]):
 
     steps: Steps
     z: V
+    #: Those of its layer's quantities that change with the iteration.
+    sequences: Mapping[str, Step] = {}
+    #: Where one of them first left its range, if the layer is not strict.
+    strayed: str | None = None
     #: The CPU kernel that takes its iterations, if one does.
     kernel_name: str | None = None
     #: How it departs from the plain iteration of its layer, for the certificate.
@@ -109,7 +116,9 @@ class Run(Generic[V]):
         return self.layer.blocks(self.problem)
 
     def set_steps(self) -> None:
-        self.steps = self.layer.steps(self)
+        self.sequences = sequences_of(self.layer, len(self.blocks))
+        terms = {name: step.at(self.iteration) for name, step in self.sequences.items()}
+        self.steps = (with_steps(self.layer, terms) if terms else self.layer).steps(self)
 
     def restart(self, x: Sequence[Tensor], v: Sequence[Tensor] | None) -> None:
         """Set the iterates from a primal and maybe a dual point."""
@@ -143,6 +152,10 @@ class Run(Generic[V]):
 
     def step(self, active: Active | Tensor) -> None:
         """Take one iteration on the listed blocks, or on all of them with a weight `ε_i` each."""
+        if self.sequences:
+            self.switch(self.layer)
+            enforce(self.layer, self.steps.limits)
+            self.strayed = self.strayed or next(iter(self.steps.breaches()), None)
         steps = self.steps
         if isinstance(active, Tensor):
             self.steps = steps.weighted(active)
@@ -210,6 +223,17 @@ class Run(Generic[V]):
         chosen = [e for e in self.layer.errors.values() if isinstance(e, InexactSolve)]
         schedule = chosen[0] if chosen else InexactSolve(epsilon(self.balance) ** (2 / 3), 1.1)
         return schedule.tolerance(self.iteration)
+
+
+def enforce(layer: Iteration[Any], limits: Sequence[Limit]) -> None:
+    """Raise if a strict layer has a fixed value outside its range."""
+    for limit in limits if layer.strict else ():
+        if breach := limit.breach():
+            raise ValueError(
+                f"{breach}, the range in which {own_class(layer).__name__} converges on this "
+                "problem. Leave it out to have it chosen, or pass strict=False to run without "
+                "the guarantee."
+            )
 
 
 class _Inexact(Function):

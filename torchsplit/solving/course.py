@@ -41,7 +41,10 @@ class Course:
     Attributes:
         run: The one that is under way. It may be in other units, or in double precision.
         notes: What was chosen and changed, for the certificate.
+        is_warm: Whether it may start at a solution, and is worth checking at once.
     """
+
+    is_warm = False
 
     def __init__(
         self,

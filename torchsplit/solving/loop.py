@@ -56,7 +56,9 @@ class _Timetable:
         first = 1 if run.refocuses else _FIRST_ADAPTATION
         self._adaptations = self._times(first, _ADAPTATION_GROWTH)
         self.adaptations_left = _ADAPTATIONS if adapts(run) or run.refocuses else 0
-        self.check, self.adaptation = next(self._checks), next(self._adaptations)
+        at_once = course.is_warm and self.start == origin
+        self.check = self.start if at_once else next(self._checks)
+        self.adaptation = next(self._adaptations)
         self.hand_over = math.inf
         if settings.tol and course.patience() < math.inf:
             wait = min(course.patience() * self.period, (self.end - self.start) / 4)

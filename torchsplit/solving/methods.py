@@ -18,6 +18,7 @@ from torchsplit.problems.partitions import Chunks
 from torchsplit.problems.statement import Statement
 from torchsplit.runs.opening import open_run
 from torchsplit.runs.run import Iteration, Run
+from torchsplit.runs.sequences import sequences_of
 from torchsplit.solving.acceleration import accelerated
 from torchsplit.solving.factored import FactoredRun
 from torchsplit.solving.fast.choice import with_kernels
@@ -81,7 +82,7 @@ class Method:
     def _takes_one_at_a_time(self, chunks: int | None) -> bool:
         """Say whether this is exact forward-backward on single chunks, or single coordinates."""
         layer = self.layer
-        if own_class(layer) is not ForwardBackward or layer.errors:
+        if own_class(layer) is not ForwardBackward or layer.errors or sequences_of(layer, 2):
             return False
         if chunks is None:
             return isinstance(layer.sweep, Favouring)

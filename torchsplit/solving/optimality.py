@@ -49,7 +49,7 @@ def has_conditions(run: Run[Any]) -> bool:
 def _trial_step(run: Run[Any]) -> tuple[list[Tensor], list[Tensor]]:
     """Return the primal and dual point after one step on all blocks, and how far each has moved."""
     trial = run.fork()
-    trial.layer = untrained(run.layer, plain=True)
+    trial.layer, trial.sequences = untrained(run.layer, plain=True), {}
     trial.step(range(len(run.blocks)))
     before, after = ([*r.primal(), *r.dual()] for r in (run, trial))
     return after, [a - b for a, b in zip(after, before, strict=True)]

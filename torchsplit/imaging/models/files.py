@@ -25,8 +25,12 @@ _KINDS: dict[str, type[Model]] = {
 }
 
 
+def kind_of(model: object) -> str | None:
+    return next((name for name, cls in _KINDS.items() if type(model) is cls), None)
+
+
 def describe_model(model: Model) -> dict[str, Any]:
-    kind = next((name for name, cls in _KINDS.items() if type(model) is cls), None)
+    kind = kind_of(model)
     if kind is None:
         raise TypeError(
             f"A model file holds a TotalVariation or a LearnedRegulariser, not a "

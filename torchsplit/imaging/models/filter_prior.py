@@ -11,6 +11,7 @@ from torchsplit.imaging.measurement import inside
 from torchsplit.imaging.models.colour import LumaChromaFilters, to_luma_chroma
 from torchsplit.imaging.models.weight_network import WeightNetwork
 from torchsplit.linops import FilterBank
+from torchsplit.networks.regulariser import cosine_atoms
 
 _REFERENCE_SIGMA = 0.1
 _PACE = 3  # lets logarithms move as fast as filter taps under one learning rate
@@ -29,7 +30,7 @@ class FilterPrior(nn.Module):
         require_count("size", size, 3)
         require_count("width", width, 0)
         self.size, self.margin = size, size - 1
-        self.taps = nn.Parameter(_cosine_atoms(filters, size))
+        self.taps = nn.Parameter(cosine_atoms(filters, size, 2))
         self.log_gain = nn.Parameter(torch.zeros(filters, 1, 1))
         self.log_weight = nn.Parameter(torch.zeros(1, filters, 1, 1, 1))
         self.exponent = nn.Parameter(torch.zeros(1, filters, 1, 1, 1))
@@ -76,13 +77,3 @@ def mirrored(x: Tensor, margin: int) -> Tensor:
     """Extend an image, so that the filters' zero padding falls outside it."""
     mode = "reflect" if min(x.shape[-2:]) > margin else "replicate"
     return nn.functional.pad(x, [margin] * 4, mode) if margin else x
-
-
-def _cosine_atoms(count: int, size: int) -> Tensor:
-    """Return the lowest non-constant atoms of the DCT, a little perturbed."""
-    n = torch.arange(size)
-    waves = nn.functional.normalize(torch.cos(math.pi / size * (n + 0.5) * n[:, None]), dim=1)
-    order = (n[:, None].square() + n.square()).flatten().argsort(stable=True)[1:]
-    atoms = torch.einsum("ai,bj->abij", waves, waves).flatten(0, 1)
-    chosen = atoms[order[torch.arange(count) % len(order)]]
-    return chosen + 0.01 * torch.randn_like(chosen)

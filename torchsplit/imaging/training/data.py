@@ -4,7 +4,8 @@ import itertools
 import random
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import lightning
 import torch
@@ -18,15 +19,8 @@ from torchsplit.imaging.files.images import image_files, read_image
 from torchsplit.imaging.files.photographs import TRAINING, photograph
 from torchsplit.imaging.measurement import Measurement
 from torchsplit.imaging.tasks import Task
+from torchsplit.imaging.training.batches import Batch, noise_levels
 from torchsplit.linops.gate import promoted
-
-
-class Batch(NamedTuple):
-    """A measurement, its ground truth, and the generator for this batch's activations."""
-
-    measurement: Measurement
-    clean: Tensor
-    generator: torch.Generator
 
 
 def seeded(*keys: object) -> torch.Generator:
@@ -67,6 +61,15 @@ class _Crops(Dataset[tuple[Tensor, int]]):
         return crop, draw.getrandbits(62)
 
 
+def _partner(path: Path, picture: Tensor, partners: dict[str, Path]) -> Tensor:
+    if path.stem not in partners:
+        raise ValueError(f"{path} has no degraded picture of the same name.")
+    partner = read_image(partners[path.stem])
+    if partner.shape[-2:] != picture.shape[-2:]:
+        raise ValueError(f"{path} and {partners[path.stem]} differ in size.")
+    return partner
+
+
 def _transpose(image: Tensor) -> Tensor:
     return image.mT
 
@@ -92,8 +95,9 @@ class PictureData(lightning.LightningDataModule):
     """Random crops of pictures, flipped and degraded afresh for every batch.
 
     Args:
-        task: How to degrade them.
+        task: How to degrade them, unless `degraded` is given.
         folder: The pictures, which are held in memory. By default some that scikit-image bundles.
+        degraded: A folder with a degraded picture of the same name and size for each in `folder`.
         crop: The side of a crop.
         batch_size: The number of crops in a batch, on each device.
         steps_per_epoch: The number of batches between two validations and checkpoints.
@@ -106,9 +110,10 @@ class PictureData(lightning.LightningDataModule):
 
     def __init__(
         self,
-        task: Task,
+        task: Task | None = None,
         folder: str | None = None,
         *,
+        degraded: str | None = None,
         crop: int = 64,
         batch_size: int = 8,
         steps_per_epoch: int = 100,
@@ -124,6 +129,9 @@ class PictureData(lightning.LightningDataModule):
             require_count(name, count)
         if not 0 < validation < 1:
             raise ValueError(f"validation={validation} is outside (0, 1).")
+        if (task is None) == (degraded is None) or (degraded and not folder):
+            raise ValueError("Pass either a task, or both `folder` and `degraded` for pairs.")
+        self.degraded = degraded
         self.task, self.folder, self.crop, self.batch_size = task, folder, crop, batch_size
         self.steps_per_epoch, self.validation = steps_per_epoch, validation
         self.validation_crops, self.colour = validation_crops, colour
@@ -133,8 +141,7 @@ class PictureData(lightning.LightningDataModule):
     def setup(self, stage: str) -> None:
         if self._albums:
             return
-        convert = functional.grayscale_to_rgb if self.colour else functional.rgb_to_grayscale
-        pictures = [convert(picture) for picture in self._read()]
+        pictures = list(self._read())
         if len(pictures) < 2:
             raise ValueError(
                 f"Training needs two pictures of at least {self.crop} × {self.crop} pixels, one to "
@@ -145,12 +152,18 @@ class PictureData(lightning.LightningDataModule):
         self._albums = {"training": _Album(training), "held out": _Album(pictures[::stride])}
 
     def _read(self) -> Iterator[Tensor]:
+        """Yield each picture, with the channels of its partner after its own if it has one."""
+        convert = functional.grayscale_to_rgb if self.colour else functional.rgb_to_grayscale
         if self.folder is None:
-            yield from (photograph(name) for name in TRAINING)
+            yield from (convert(photograph(name)) for name in TRAINING)
             return
+        partners = {path.stem: path for path in image_files(self.degraded)} if self.degraded else {}
         for path in image_files(self.folder):
             try:
-                picture = read_image(path)
+                picture = convert(read_image(path))
+                if self.degraded:
+                    partner = convert(_partner(path, picture, partners))
+                    picture = torch.cat([picture, partner])
             except (OSError, ValueError) as error:
                 warnings.warn(f"{error} It is skipped.", stacklevel=1)
                 continue
@@ -181,6 +194,9 @@ class PictureData(lightning.LightningDataModule):
         clean = promoted(clean)  # Noise and measurements are not simulated in half precision.
         generator = seeded(keys.tolist())
         with full_precision(clean):
+            if self.task is None:
+                clean, y = (half.contiguous() for half in clean.chunk(2, 1))
+                return Batch(Measurement.of(y, noise_levels(y)), clean, generator)
             return Batch(self.task.degrade(clean.contiguous(), generator), clean, generator)
 
     def transfer_batch_to_device(

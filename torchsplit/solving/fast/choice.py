@@ -9,6 +9,7 @@ from torchsplit.layers.dual_forward_backward import DualForwardBackward
 from torchsplit.layers.spdhg import SPDHG
 from torchsplit.linops import FilterBank, Gradient
 from torchsplit.runs.run import Run
+from torchsplit.runs.sequences import sequences_of
 from torchsplit.solving.fast.forms import dual_form, tensors_of
 
 
@@ -17,7 +18,9 @@ def with_kernels(run: Run[Any]) -> Run[Any]:
     problem, layer = run.problem, own_class(run.layer)
     if type(run) is not Run or layer not in (CondatVu, DualForwardBackward, SPDHG):
         return run
-    if run.layer.errors or len(problem.x0) > 1 or not kernels_take(*problem.x0):
+    if run.layer.errors or sequences_of(run.layer, len(run.blocks)):
+        return run
+    if len(problem.x0) > 1 or not kernels_take(*problem.x0):
         return run
     if layer is DualForwardBackward and len(problem.g) > 1:
         return run
