@@ -17,7 +17,7 @@ from torchsplit.imaging.files.photographs import TRAINING, photograph
 from torchsplit.linops import Blur, Gradient, Matrix, Radon
 from torchsplit.solving.result import Progress
 
-GAP, SIDE, SUBSETS, BATCH, STEPS, UNSEEN = 1e-3, 48, 8, 4, 200, 16
+GAP, SIDE, SUBSETS, BATCH, STEPS, UNSEEN = 1e-3, 48, 8, 4, 120, 16
 RADON = Radon(SIDE, torch.arange(48) * math.pi / 48)
 DICTIONARY = torch.randn(64, 128, generator=torch.Generator().manual_seed(0)) / 8
 PICTURES = [photograph(name).mean(0) for name in TRAINING]
@@ -65,8 +65,8 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "Deblurring": Family(deblurring, ts.CondatVu, 30),
-    "CT, one subset in 8": Family(tomography, one_subset, 96, 1 / SUBSETS),
+    "Deblurring": Family(deblurring, ts.CondatVu, 45),
+    "CT, one subset in 8": Family(tomography, one_subset, 64, 1 / SUBSETS),
     "Sparse coding": Family(sparse_coding, ts.ForwardBackward, 12),
 }
 
