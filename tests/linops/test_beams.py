@@ -1,4 +1,4 @@
-"""The beams, against the lengths of chords through an ellipse and an ellipsoid."""
+"""The beams, against exact integrals through an ellipse and an ellipsoid."""
 
 import math
 
@@ -18,21 +18,18 @@ def centred(n):
 
 
 def body(shape):
-    """The share of each pixel or voxel that lies inside, from 3 samples along each axis."""
-    grids = torch.meshgrid(*[centred(3 * n) / 3 for n in shape], indexing="ij")
-    d = len(shape)
+    """The density `1 − r²`. With no jump at its edge, pixels hardly blur it."""
+    grids, d = torch.meshgrid(*[centred(n) for n in shape], indexing="ij"), len(shape)
     points = torch.stack([grids[-1], -grids[-2], *grids[:-2]], -1)
-    inside = ((points - MIDDLE[:d]) / HALF_AXES[:d]).norm(dim=-1) < 1
-    pool = torch.nn.functional.avg_pool2d if d == 2 else torch.nn.functional.avg_pool3d
-    return pool(inside[None, None].float(), 3)
+    return (1 - ((points - MIDDLE[:d]) / HALF_AXES[:d]).square().sum(-1)).relu()[None, None]
 
 
-def chords(origin, direction):
+def integrals(origin, direction):
     d = origin.shape[-1]
     p = (origin - MIDDLE[:d]) / HALF_AXES[:d]
     q = direction / direction.norm(dim=-1, keepdim=True) / HALF_AXES[:d]
     a, b, c = (q * q).sum(-1), (p * q).sum(-1), (p * p).sum(-1) - 1
-    return 2 * (b * b - a * c).relu().sqrt() / a
+    return 4 / 3 * (b * b - a * c).relu() ** 1.5 / a**2
 
 
 def frame(angles):
@@ -51,15 +48,15 @@ def test_parallel_rays():
         frame(angles),
         Radon((40, 52), angles, detectors=50, detector_spacing=SPACING),
     )
-    expected = chords(SPACING * centred(50)[:, None] * across, along)
-    assert_near(A(body((40, 52)))[0, 0], expected, 0.02)
+    expected = integrals(SPACING * centred(50)[:, None] * across, along)
+    assert_near(A(body((40, 52)))[0, 0], expected, 0.005)
 
 
 def test_a_fan():
     angles = torch.rand(20) * 2 * math.pi
     (across, along), A = frame(angles), FanBeam((40, 52), angles, detectors=70, **GEOMETRY)
     rays = (SOURCE + DETECTOR) * along + SPACING * centred(70)[:, None] * across
-    assert_near(A(body((40, 52)))[0, 0], chords(-SOURCE * along, rays), 0.02)
+    assert_near(A(body((40, 52)))[0, 0], integrals(-SOURCE * along, rays), 0.005)
 
 
 def test_a_cone():
@@ -68,7 +65,7 @@ def test_a_cone():
     across, along = (torch.nn.functional.pad(t, (0, 1))[:, None] for t in frame(angles))
     rays = (SOURCE + DETECTOR) * along + SPACING * centred(70)[:, None] * across
     rays = rays + SPACING * centred(36)[:, None, None] * torch.tensor([0, 0, 1])
-    assert_near(A(body((26, 40, 52)))[0, 0], chords(-SOURCE * along, rays), 0.03)
+    assert_near(A(body((26, 40, 52)))[0, 0], integrals(-SOURCE * along, rays), 0.01)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +74,7 @@ def test_a_cone():
 )
 def test_filtered_backprojection_inverts_a_whole_or_a_short_scan(kind, shape, turn):
     x, A = body(shape), kind(shape, torch.arange(180) * turn * math.pi / 90, **GEOMETRY)
-    assert_near(A.filtered_backprojection(A(x)), x, 0.12)
+    assert_near(A.filtered_backprojection(A(x)), x, 0.04)
 
 
 def test_a_fan_tends_to_parallel_rays():
