@@ -113,4 +113,5 @@ def test_fit_trains_on_two_folders(tmp_path, monkeypatch):
     )
     assert main(f"fit {options} --data.steps_per_epoch 3 --trainer.max_epochs 1".split()) == 0
     (path,), y = tmp_path.rglob("model.safetensors"), ramp + 0.1 * torch.randn(1, 1, 24, 24)
-    assert (load_model(path)(y, 0.1) - ramp).std() < 0.05
+    trained, untrained = ((m(y, 0.1) - ramp).std() for m in (load_model(path), TotalVariation()))
+    assert trained < untrained

@@ -57,6 +57,8 @@ def test_workers_run_kernels_after_a_fork(dtype):
 @posix
 def test_an_interrupt_ends_a_solve_that_would_take_days():
     program = PRELUDE + textwrap.dedent("""
+        import signal
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
         y = torch.rand(1, 1, 1024, 1024)
         problem = SquaredDistance(y) + L21() @ Gradient()
         ts.solve(problem, y, tol=0, max_iterations=2)

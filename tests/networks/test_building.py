@@ -109,7 +109,9 @@ def test_training_on_the_residual_lowers_it_and_keeps_the_solution(kind):
     torch.testing.assert_close(result.solution, expected, atol=5e-3, rtol=0)
 
 
-@pytest.mark.parametrize("net", [ts.Unrolled(ts.ADMM(), 30), ts.Implicit(ts.ADMM())], ids=type)
+@pytest.mark.parametrize(
+    "net", [ts.Unrolled(ts.ForwardBackward(), 30), ts.Implicit(ts.ADMM())], ids=type
+)
 def test_a_positive_weight_is_stated_once_and_survives_any_training(net):
     y, weight = torch.tensor([[2.0, -3.0]]), ts.Positive(0.5)
     problem, optimizer = SquaredDistance(y) + weight * L1(), torch.optim.SGD(weight.parameters(), 3)

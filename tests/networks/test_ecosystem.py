@@ -17,6 +17,7 @@ from tests.cases.problems import LAYERS, needs_fake_cuda, needs_whole_graphs, se
 from torchsplit.functions import L1, L21, Box, SquaredDistance
 from torchsplit.linops import Blur, Gradient
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has one block on this problem")
 every_layer = pytest.mark.parametrize("kind", LAYERS)
 DEPTH = 2
 

@@ -76,7 +76,9 @@ def test_every_call_on_record_still_works():
         (old, old_keywords), (new, keywords) = map(
             parameters_of, (line, current[line.partition("(")[0]])
         )
-        assert new[: len(old)] == old, line
+        assert len(new) >= len(old), line
+        # A required argument may gain a default.
+        assert all(a in (b, b.partition("=")[0]) for a, b in zip(old, new, strict=False)), line
         assert set(old_keywords) <= set(keywords), line
         assert all("=" in added for added in {*new[len(old) :], *keywords} - {*old_keywords}), line
 
@@ -90,6 +92,7 @@ def test_every_module_that_was_released_can_still_be_imported():
 
 
 @pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.filterwarnings("ignore:.*has one block on this problem")
 def test_the_stored_weights_of_a_network_give_their_recorded_output(name):
     stored, (network, call) = torch.load(HERE / "format-1" / "networks.pt")[name], NETWORKS[name]()
     network.load_state_dict(stored["state"])

@@ -13,7 +13,8 @@ from tests.networks.test_ecosystem import setup
 from tests.setups.device import DEVICE, Rules, second_device
 from torchsplit.functions import L1, L21, Box, SquaredDistance
 from torchsplit.imaging import load_pretrained, tasks
-from torchsplit.linops import Blur, Gradient, Matrix, Radon
+from torchsplit.linops import Blur, Gradient, Matrix
+from torchsplit.linops.beam import Beam
 
 every_layer = pytest.mark.parametrize("kind", LAYERS)
 
@@ -68,6 +69,7 @@ def test_it_does_not_wait_while_a_graph_is_captured_and_says_that_the_draw_is_fr
 
 
 @every_layer
+@pytest.mark.filterwarnings("ignore:.*has one block on this problem")
 def test_no_layer_waits_with_its_activations_on_the_device(kind):
     model, y, on = setup(kind)
     expected, moved = model(y, on), [copy.deepcopy(model).to(DEVICE), y.to(DEVICE), on.to(DEVICE)]
@@ -165,7 +167,7 @@ def test_an_operator_moves_to_a_device_without_float64(name):
     x = torch.randn(2, *shape)
     expected, norm = operator.adjoint(operator(x)), operator.norm(x)
     operator = operator.to(DEVICE)
-    if isinstance(operator, Radon):
+    if isinstance(operator, Beam):
         operator.memory_budget = 0  # The simulated device has no sparse tensors.
     assert_same(operator.adjoint(operator(x.to(DEVICE))), expected)
     assert_same(operator.norm(x.to(DEVICE)), norm)

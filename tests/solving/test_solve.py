@@ -17,7 +17,7 @@ from tests.cases.problems import PROBLEMS, answer, flat, seeded, tensor
 from torchsplit import errors, sweeps
 from torchsplit import functions as fn
 from torchsplit import linops as ops
-from torchsplit.functions import L1, L21, Box, SquaredDistance
+from torchsplit.functions import L1, L21, Box, Shifted, SquaredDistance
 
 
 def deblurring(size=24, boundary="neumann", scale=1.0):
@@ -35,6 +35,11 @@ def tomography():
 
 def lasso():
     return SquaredDistance(noise(1, 30)) @ ops.Matrix(noise(30, 40)) + 2 * L1(), noise(1, 40)
+
+
+def robust_fit():
+    fit = Shifted(L1(), noise(1, 12)) @ ops.Matrix(noise(12, 5))
+    return fit + SquaredDistance(noise(1, 5)), noise(1, 5)
 
 
 def large_lasso():
@@ -55,9 +60,10 @@ CHOICES = [
     (ts.CondatVu, deblurring),
     (ts.ADMM, lambda: deblurring(boundary="circular")),
     (ts.SPDHG, tomography),
-    (ts.PrimalDualDouglasRachford, lasso),
+    (ts.PrimalDualDouglasRachford, robust_fit),
+    (ts.ForwardBackward, lasso),
     (ts.ForwardBackward, lambda: cut(lasso, ts.Chunks(5))),
-    (ts.CondatVu, large_lasso),
+    (ts.ForwardBackward, large_lasso),
     (ts.CondatVu, denoising),
     (ts.DualForwardBackward, lambda: cut(denoising, ts.Tiles(16))),
 ]

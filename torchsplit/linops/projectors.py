@@ -213,7 +213,7 @@ def by_matrices(key: Hashable, rays: Rays, budget: int, least_kept: int) -> Proj
     scanner, angles = rays.scanner, rays.angles
     density = math.prod(scanner.image) / (scanner.spacing * scanner.shrink)
     needed = int(4 * density * angles.shape[1] * (angles.dtype.itemsize + 4))
-    if scanner.is_cone or needed > budget:
+    if scanner.is_cone or needed > budget or angles.is_mps:  # That has no CSR tensors.
         return None
     if (stored := _matrices.get(key)) is None:
         stored = _Matrices(rays)

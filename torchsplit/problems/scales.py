@@ -53,7 +53,7 @@ def size_of_data(problem: Bound) -> Tensor:
     def estimate(problem: Bound) -> Tensor:
         x, images = ([torch.zeros_like(t) for t in group] for group in (problem.x0, problem.images))
         size = norm(*_towards_the_data(problem, x, images)[0])
-        return torch.where(size > 0, size, norm(*problem.x0))
+        return _or(size, norm(*problem.x0), sum(map(sample_size, x)))
 
     return problem.once("size of data", estimate)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsplit._support.tensors import add, align, dot, epsilon, largest, norm, sample_size, total
+from torchsplit._support.tensors import add, align, dot, epsilon, largest, sample_size, total
 from torchsplit.functions.base import Function
 from torchsplit.linops.equilibration import pooled
 from torchsplit.problems.bound import Bound
@@ -119,7 +119,8 @@ def _yardsticks(
     ]
     forces = sizes.forces(L.adjoint(v), blur)
     # Without data, nothing but the starting point sets a scale.
-    data = norm(*[g.center(t).expand_as(t) for g, t in zip(functions, arguments, strict=True)])
+    centres = [g.center(t).expand_as(t) for g, t in zip(functions, arguments, strict=True)]
+    data = add([largest(centre.abs()) for centre in centres])
     starts = [align(data == 0, t).real * t.abs() for t in problem.x0]
     starts += [t.abs() for t in L.forward([t.to(x[0].dtype) for t in starts])]
     return [
