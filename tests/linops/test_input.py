@@ -78,7 +78,7 @@ def test_a_wrapped_map_that_is_not_what_it_claims_never_converges(forward, adjoi
         torch.randn(1, 9).double(),
         ops.wrap(LinearOperator((9, 9), forward, adjoint, dtype=float)),
     )
-    with pytest.warns(UserWarning, match=cause) as caught:
+    with pytest.warns(Warning, match=cause) as caught:
         result = ts.solve(SquaredDistance(y) @ A + SquaredL2(), y, max_iterations=300)
     assert caught[-1].category is ts.ConvergenceWarning
     assert not result.converged

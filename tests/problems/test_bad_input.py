@@ -118,5 +118,5 @@ def test_a_weight_that_training_made_negative_is_caught():
     weight = torch.nn.Parameter(torch.tensor(0.1))
     problem = SquaredDistance(Y) + weight * L1()
     weight.data.fill_(-0.1)
-    with pytest.raises(ValueError, match="pass torchsplit.Positive"):
+    with pytest.raises(ValueError, match="Positive with its first value"):
         solve(problem)

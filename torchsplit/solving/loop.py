@@ -33,6 +33,7 @@ from torchsplit.solving.stopping import (
 _LONGEST_STRETCH = 1000  # of passes, or of iterations in Python, between two looks at the clock
 _FIRST_CHECK, _CHECK_GROWTH = 10, 1.3  # in passes over the blocks
 _HISTORY_GROWTH = 3.0  # when checks cannot stop the run, and only feed its history
+_FIRST_RECORD = 100  # passes of a kernel, of which such a check costs dozens
 _FIRST_ADAPTATION, _ADAPTATION_GROWTH, _ADAPTATIONS = 2, 1.4, 24
 
 # A first compilation takes some twenty seconds. `"auto"` compiles once the run has done, or is sure
@@ -52,7 +53,8 @@ class _Timetable:
             self.start + round(DEFAULT_PASSES * self.period) if given is None else origin + given
         )
         growth = _CHECK_GROWTH if settings.tol else _HISTORY_GROWTH
-        self._checks = self._times(_FIRST_CHECK * run.check_cost, growth)
+        dear = run.kernel_name and not settings.tol
+        self._checks = self._times(_FIRST_RECORD if dear else _FIRST_CHECK * run.check_cost, growth)
         first = 1 if run.refocuses else _FIRST_ADAPTATION
         self._adaptations = self._times(first, _ADAPTATION_GROWTH)
         self.adaptations_left = _ADAPTATIONS if adapts(run) or run.refocuses else 0
