@@ -5,6 +5,7 @@ import math
 import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import torch
@@ -17,7 +18,7 @@ from torchsplit.imaging.files.photographs import TRAINING, photograph
 from torchsplit.linops import Blur, Gradient, Matrix, Radon
 from torchsplit.solving.result import Progress
 
-GAP, SIDE, SUBSETS, BATCH, STEPS, UNSEEN = 1e-3, 48, 8, 4, 120, 16
+GAP, SIDE, SUBSETS, BATCH, BATCHES, STEPS, UNSEEN = 1e-3, 48, 8, 4, 12, 100, 16
 RADON = Radon(SIDE, torch.arange(48) * math.pi / 48)
 DICTIONARY = torch.randn(64, 128, generator=torch.Generator().manual_seed(0)) / 8
 PICTURES = [photograph(name).mean(0) for name in TRAINING]
@@ -65,19 +66,28 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "Deblurring": Family(deblurring, ts.CondatVu, 45),
-    "CT, one subset in 8": Family(tomography, one_subset, 64, 1 / SUBSETS),
-    "Sparse coding": Family(sparse_coding, ts.ForwardBackward, 12),
+    "Deblurring": Family(deblurring, ts.CondatVu, 48),
+    "CT, one subset in 8": Family(tomography, one_subset, 144, 1 / SUBSETS),
+    "Sparse coding": Family(sparse_coding, ts.ForwardBackward, 20),
 }
 
 
+def least_of(problem: Function, x0: Tensor, tol: float) -> Tensor:
+    return problem(ts.solve(problem, x0, tol=tol).solution)
+
+
 def trained(family: Family) -> ts.Unrolled:
+    """Train on the gap after the last few layers, which needs a solver and no ground truth."""
     net = ts.Unrolled(family.layer(), family.depth, inertia=family.share == 1)
-    optimizer = torch.optim.Adam(net.parameters(), 0.1, (0.9, 0.99))
+    optimizer = torch.optim.Adam(net.parameters(), 0.15, (0.8, 0.95))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
-    for _ in range(STEPS):
+    drawn = [family.draw(SEEN, BATCH) for _ in range(BATCHES)]
+    examples = [(problem, x0, least_of(problem, x0, 1e-3)) for problem, x0 in drawn]
+    for problem, x0, least in islice(cycle(examples), STEPS):
+        estimates = net.estimates(problem, x0)[:: -(family.depth // 8)][:3]
+        gaps = torch.stack([problem(x) / least - 1 for x in estimates])
         optimizer.zero_grad()
-        net.residual(*family.draw(SEEN, BATCH)).log().mean().backward()
+        (gaps.relu() + GAP / 2).log().mean().backward()
         torch.nn.utils.clip_grad_norm_(net.parameters(), 1.0)
         optimizer.step()
         schedule.step()
@@ -107,7 +117,7 @@ def rows() -> Iterator[list[object]]:
         same_layer = partial(ts.solve, layer=family.layer())
         for _ in range(UNSEEN // BATCH):
             problem, x0 = family.draw(HELD_OUT, BATCH)
-            least = problem(ts.solve(problem, x0.double(), tol=1e-5).solution).float()
+            least = least_of(problem, x0, 1e-4)
             counts.append(
                 [iterations(s, problem, x0, least) for s in (net.solve, same_layer, ts.solve)]
             )

@@ -15,7 +15,7 @@ from torchsplit import functions as fn
 from torchsplit.linops import Gradient, Matrix
 
 
-@pytest.mark.parametrize("seed", [*range(40), 325, 497, 923])
+@pytest.mark.parametrize("seed", [*range(40), 325, 497, 923, 1687])
 def test_cvxpy_agrees_with_the_status_of_a_random_problem(seed):
     assert verdict(seed)[1] is None
 

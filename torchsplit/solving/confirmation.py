@@ -99,7 +99,13 @@ def strict_residual(
         exact = _over(value, unresolved).maximum(violation / least)
         error = error.maximum(_over(excess, value)).minimum(tol * exact)
     else:
-        error = error.maximum(_over(excess, value + unresolved / max(tol, least)))
+        # Values may cancel or vanish. An offset inflates what is unresolved, but not the values.
+        gross, allowed = (
+            add([found.value.abs() for found in findings]),
+            unresolved / max(tol, least),
+        )
+        capped = allowed.minimum(gross + allowed * (8 * epsilon(x[0]) / least))
+        error = error.maximum(_over(excess, value + allowed.where(gross <= unresolved, capped)))
     return error.maximum(violation)
 
 
