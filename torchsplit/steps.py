@@ -10,10 +10,11 @@ from torch import Tensor, nn
 
 from torchsplit._support.modes import readable
 from torchsplit._support.part import Part
+from torchsplit._support.positive import Positive
 from torchsplit._support.tensors import cast
 from torchsplit.linops.normal_equations import Solve
 
-StepValue = float | Sequence[float] | Tensor | Callable[[int], float]
+StepValue = float | Sequence[float] | Tensor | Positive | Callable[[int], float]
 
 #: A learned value stays between these fractions of the end of its range.
 LOWEST, HIGHEST = 0.02, 0.995
@@ -56,20 +57,26 @@ class Step(Part):
     def __init__(self, name: str, value: StepValue | None, size: int | None = None) -> None:
         super().__init__()
         self.name, self.fixed = name, value is not None
-        if callable(value):
+        if callable(value) and not isinstance(value, Positive):
             self.rule, value = value, [float(value(0))]
         elif isinstance(value, (list, tuple)) and all(isinstance(v, (int, float)) for v in value):
             self.listed = tuple(value)
         if value is None:
             self.raw = nn.Parameter(torch.zeros(size or 1))
         else:
-            self.hold("value", value if isinstance(value, (Tensor, int, float)) else list(value))
+            whole = isinstance(value, (Tensor, Positive, int, float))
+            self.hold("value", value if whole else list(value))  # type: ignore[arg-type]
             no_end = torch.full((), math.inf, device=self.held("value").device)
             if breach := Limit(name, self.held("value"), no_end).breach():
                 raise ValueError(f"{breach}. It must be positive; leave it out to have it chosen.")
         self.size = (self.held("value") if self.fixed else self.raw).numel()
         #: The value if it is a plain number, which lets two layers see that they agree.
         self.number = value if isinstance(value, (int, float)) else None
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether it is a `Positive`, which is trained in the user's own units."""
+        return "value" in self._modules
 
     def is_sequence(self, blocks: int) -> bool:
         """Say whether it changes with the iteration. A list does, unless it is by block."""

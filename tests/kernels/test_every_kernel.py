@@ -21,7 +21,7 @@ from torchsplit.functions import (
     Smooth,
     SquaredDistance,
 )
-from torchsplit.imaging.models.colour import LumaChromaFilters
+from torchsplit.imaging.colour import LumaChromaFilters
 from torchsplit.linops import Blur, ConeBeam, FanBeam, FilterBank, Gradient, Radon
 
 

@@ -11,6 +11,7 @@ _FILES = ("atomic", "decoding", "encoding", "photographs", "picture", "tables")
 _MOVED = {
     **{f"layers.{name}": f"runs.{name}" for name in _RUNS},
     **{f"imaging.{name}": f"imaging.files.{name}" for name in _FILES},
+    "imaging.models.colour": "imaging.colour",
     "imaging.data": "imaging.training.data",
     "imaging.demo_figure": "imaging.demo.figure",
     "imaging.fit": "imaging.training.fit",

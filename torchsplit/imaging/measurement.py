@@ -1,6 +1,6 @@
 """What a model restores from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -90,6 +90,12 @@ class Measurement:
         """Cut an image to the field of view."""
         return inside(x, self.margin)
 
+    def mirrored(self, margin: int) -> "Measurement":
+        """Extend data that lie on the image's own pixels, so that its border is regularised too."""
+        y, start = mirrored(self.y, margin), mirrored(self.start, margin)
+        mask = None if self.mask is None else mirrored(self.mask, margin)
+        return replace(self, y=y, start=start, mask=mask)
+
     def _through_operator(self, function: Function) -> Function:
         return function if self.operator is None else function @ self.operator
 
@@ -127,3 +133,9 @@ def fill(weighted: Tensor, weights: Tensor) -> Tensor:
     coarse = interpolate(coarse, weighted.shape[-2:], mode="bilinear")
     trust = ratio(4 * weights, weights.amax((-2, -1), keepdim=True)).clamp(max=1)
     return torch.lerp(coarse, own, trust)
+
+
+def mirrored(x: Tensor, margin: int) -> Tensor:
+    """Extend an image, so that the filters' zero padding falls outside it."""
+    mode = "reflect" if min(x.shape[-2:]) > margin else "replicate"
+    return pad(x, [margin] * 4, mode) if margin else x

@@ -39,7 +39,7 @@ class PrimalDualLayer(Layer[V], Balanced[V]):
 
     Args:
         dual_step_size: `σ`: one number, or one for each term. If only one of the two steps is
-            given, the other is chosen to fit it.
+            given, the other is chosen to fit it. So a `Positive` here may be trained freely.
     """
 
     def __init__(
@@ -90,7 +90,10 @@ class PrimalDualLayer(Layer[V], Balanced[V]):
             load = room * (sigma / largest).amax(0)
             limits = self.step_size.limits(1 / half_beta[None])
         else:
-            sigma = self.dual_step_size.around(run.balance / scales(problem).gains, dual)
+            given = self.dual_step_size.fixed
+            sigma = self.dual_step_size.around(
+                problem.ones if given else run.balance / scales(problem).gains, dual
+            )
             load = self.load(run, sigma.expand(p, -1), tight=self.step_size.fixed)
             end = inverse(load + half_beta if problem.h else load)[None]
             tau, limits = self.step_size.within(end, 0.99, primal), self.step_size.limits(end)
@@ -103,6 +106,8 @@ class PrimalDualLayer(Layer[V], Balanced[V]):
 
     def initial_balance(self, problem: Bound) -> Tensor:
         """Return `σ_k ‖L_k‖`, which is the ratio of a dual's way to the primal's."""
+        if self.dual_step_size.is_positive:
+            return problem.ones
         found = scales(problem)
         return pooled(problem, found.duals) / found.travel
 

@@ -72,6 +72,10 @@ class Multiple(_Wrapper):
         inner = self.operator.entrywise(power, x)
         return inner and Multiple(self.held("factor", x).abs() ** power, inner)
 
+    def pieces(self, n: int) -> Pieces | None:
+        pieces = self.operator.pieces(n)
+        return pieces and [(self.replaced(operator=A), select) for A, select in pieces]
+
 
 class RealDomain(_Wrapper):
     """A complex operator on real inputs, where its adjoint is the real part of the usual one."""

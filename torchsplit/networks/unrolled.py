@@ -132,6 +132,21 @@ class Unrolled(nn.Module):
         """Return the estimate after every layer, for a loss on intermediate layers."""
         return self._outputs(problem, x0, generator, activations, every_layer=True)
 
+    def state(
+        self,
+        problem: Problems,
+        x0: Point,
+        generator: torch.Generator | None = None,
+        *,
+        dual: Sequence[Tensor] | None = None,
+    ) -> State:
+        """Return the primal and the dual iterates after the last layer.
+
+        Another network goes on from them if it is given `state.x` as `x0` and `state.v` as `dual`.
+        """
+        *_, run = self._runs(problem, x0, generator, None, every_layer=False, dual=dual)
+        return State(run)
+
     def residual(
         self, problem: Problems, x0: Point, generator: torch.Generator | None = None
     ) -> Tensor:
@@ -193,14 +208,15 @@ class Unrolled(nn.Module):
         *,
         every_layer: bool,
         exact: bool = False,
+        dual: Sequence[Tensor] | None = None,
     ) -> Iterator[Run[Any]]:
         stated = Stages(problem, self.depth, self.stages)
-        run = open_run(
-            self._layer(0), describe(stated.first(x0), x0), generator, None, with_kernels
-        )
+        warm = None if dual is None else lambda bound: bound.warm_start(x0, dual)
+        statement = describe(stated.first(x0), x0)
+        run = open_run(self._layer(0), statement, generator, warm, with_kernels)
         draws = self._draws(run, generator, activations, exact)
         fused = self.fused or is_fusing()
-        replayed = self.checkpoint and torch.is_grad_enabled()
+        inertial, replayed = "inertia" in self._modules, self.checkpoint and torch.is_grad_enabled()
 
         def advance(before: State, state: State, layers: range) -> list[State]:
             """Return the first state and all the later ones, or else just the last two."""
@@ -208,7 +224,7 @@ class Unrolled(nn.Module):
             with fusing(fused):
                 for n in layers:
                     now, ahead = stated.before(n, run_of(state)), state
-                    if "inertia" in self._modules and n:
+                    if inertial and n:
                         ahead = self.inertia(n, before, state)
                     before, state = state, self._layer(n)(now, ahead, Drawn(draws[n]))
                     kept = [*kept, state] if every_layer else [before, state]
@@ -217,7 +233,7 @@ class Unrolled(nn.Module):
         states, stride = [State(run)] * 2, math.isqrt(self.depth) if replayed else self.depth
         for first in range(0, self.depth, stride):
             layers = range(first, min(first + stride, self.depth))
-            given = states[-2 if "inertia" in self._modules else -1], states[-1], layers
+            given = states[-2 if inertial else -1], states[-1], layers
             states = (
                 checkpoint(advance, *given, use_reentrant=False) if replayed else advance(*given)
             )

@@ -12,6 +12,7 @@ import torch
 from torchsplit._support.part import require_choice
 from torchsplit.imaging.files.atomic import PathLike, write_atomically
 from torchsplit.imaging.models.base import Model
+from torchsplit.imaging.models.general import General
 from torchsplit.imaging.models.learned import LearnedRegulariser
 from torchsplit.imaging.models.total_variation import TotalVariation
 
@@ -20,6 +21,7 @@ PRETRAINED = ("convex", "adaptive")
 
 # A file names one of these keys, never a class, so that loading imports nothing.
 _KINDS: dict[str, type[Model]] = {
+    "general": General,
     "total-variation": TotalVariation,
     "learned-regulariser": LearnedRegulariser,
 }
@@ -33,7 +35,7 @@ def describe_model(model: Model) -> dict[str, Any]:
     kind = kind_of(model)
     if kind is None:
         raise TypeError(
-            f"A model file holds a TotalVariation or a LearnedRegulariser, not a "
+            f"A model file holds a General, a TotalVariation or a LearnedRegulariser, not a "
             f"{type(model).__name__}. Save its state_dict instead."
         )
     return {"version": FORMAT_VERSION, "kind": kind, "config": model.config}
@@ -43,7 +45,7 @@ def save_model(path: PathLike, model: Model, *, half: bool = False) -> None:
     """Write a model atomically. With `half`, a network's weights are rounded to 16 bits."""
     tensors = {
         name: tensor.detach().to(
-            "cpu", torch.float16 if half and ".network." in name else tensor.dtype
+            "cpu", torch.float16 if half and ".network." in f".{name}" else tensor.dtype
         )
         for name, tensor in model.state_dict().items()
     }
@@ -85,6 +87,17 @@ def load_model(path: PathLike, **changes: Any) -> Model:
             f"The configuration does not match the model in {path}: {reason}"
         ) from error
     return model.eval()
+
+
+def load_weights(model: torch.nn.Module, path: PathLike) -> None:
+    """Set any module's weights from a safetensors file."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no file of weights {path}.")
+    try:
+        model.load_state_dict(safetensors.torch.load_file(path))
+    except (safetensors.SafetensorError, RuntimeError) as error:
+        reason = " ".join(str(error).split())[:200]
+        raise ValueError(f"{path} does not hold weights of this model: {reason}") from error
 
 
 def load_pretrained(name: Literal["convex", "adaptive"], **changes: Any) -> Model:

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from torchsplit._support.part import require_count
 from torchsplit.functions import L1, Function, MoreauEnvelope
-from torchsplit.imaging.measurement import inside
-from torchsplit.imaging.models.colour import LumaChromaFilters, to_luma_chroma
+from torchsplit.imaging.colour import LumaChromaFilters, to_luma_chroma
+from torchsplit.imaging.measurement import inside, mirrored
 from torchsplit.imaging.models.weight_network import WeightNetwork
 from torchsplit.linops import FilterBank
 from torchsplit.networks.regulariser import cosine_atoms
@@ -71,9 +71,3 @@ class FilterPrior(nn.Module):
         level = level[:, 0].expand(batch, channels, 1, 1).flatten(0, 1)[:, None]
         maps = self.network(guide.flatten(0, 1)[:, None], level)
         return maps.unflatten(0, (batch, channels)).transpose(1, 2)
-
-
-def mirrored(x: Tensor, margin: int) -> Tensor:
-    """Extend an image, so that the filters' zero padding falls outside it."""
-    mode = "reflect" if min(x.shape[-2:]) > margin else "replicate"
-    return nn.functional.pad(x, [margin] * 4, mode) if margin else x

@@ -16,7 +16,7 @@ from torchsplit.functions import Box, Function, SquaredDistance
 from torchsplit.imaging.measurement import Measurement, inside
 from torchsplit.imaging.models.base import Model, sweep_of
 from torchsplit.imaging.models.data_fit import DataFit
-from torchsplit.imaging.models.filter_prior import FilterPrior, mirrored
+from torchsplit.imaging.models.filter_prior import FilterPrior
 from torchsplit.layers.condat_vu import CondatVu
 from torchsplit.layers.dual_forward_backward import DualForwardBackward
 from torchsplit.linops import Identity
@@ -131,13 +131,8 @@ class LearnedRegulariser(Model):
         return replace(result, solution=inside(result.solution, margin))
 
     def _extended(self, measurement: Measurement) -> tuple[Measurement, int]:
-        """Mirror data that lie on the image's own pixels, so that its border is regularised too."""
-        if measurement.operator is not None:
-            return measurement, 0
-        margin, mask = self.prior.margin, measurement.mask
-        y, start = (mirrored(x, margin) for x in (measurement.y, measurement.start))
-        mask = None if mask is None else mirrored(mask, margin)
-        return replace(measurement, y=y, start=start, mask=mask), margin
+        margin = self.prior.margin if measurement.operator is None else 0
+        return measurement.mirrored(margin), margin
 
     def _network(self, generator: torch.Generator | None) -> Unrolled:
         depth, choices = self.config["depth"], self.config["training_depths"]

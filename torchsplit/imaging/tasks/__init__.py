@@ -9,12 +9,14 @@ from torchsplit.imaging.tasks.degradations import (
     Task,
     Tomography,
 )
+from torchsplit.imaging.tasks.mixture import Mixture
 
 __all__ = [
     "Deblurring",
     "Denoising",
     "Inpainting",
     "MagneticResonance",
+    "Mixture",
     "SuperResolution",
     "Task",
     "Tomography",

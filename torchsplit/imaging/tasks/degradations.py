@@ -11,7 +11,8 @@ from torchsplit._support.part import require_count
 from torchsplit._support.tensors import align, cast, root, total
 from torchsplit.imaging.files.images import read_image
 from torchsplit.imaging.measurement import Measurement, fill
-from torchsplit.imaging.tasks.kernels import read_kernel, shake_kernel
+from torchsplit.imaging.tasks.cameras import photographed
+from torchsplit.imaging.tasks.kernels import bicubic_kernel, lens_kernel, read_kernel, shake_kernel
 from torchsplit.linops import MRI, Blur, Downsample, LinearOperator, Radon
 
 Level = float | tuple[float, float]
@@ -23,13 +24,19 @@ class Task:
     Args:
         sigma: The deviation of Gaussian noise, on the scale of [0, 1], or a range to draw it from.
         photons: Use Poisson noise instead, with this many photons for a value of one.
+        camera: Make the noise like a camera's: correlated, dependent on the signal, clipped and
+            often compressed. The model is told the level of white noise that is as strong.
     """
 
-    def __init__(self, sigma: Level = 0.01, *, photons: float | None = None) -> None:
+    def __init__(
+        self, sigma: Level = 0.01, *, photons: float | None = None, camera: bool = False
+    ) -> None:
         low, high = (sigma, sigma) if isinstance(sigma, (int, float)) else sigma
         if not 0 <= low <= high or (photons is not None and not photons > 0):
             raise ValueError(f"sigma={sigma} and photons={photons} must not be negative.")
-        self.sigma, self.photons = sigma, photons
+        if camera and photons is not None:
+            raise ValueError("Pass either camera=True or photons.")
+        self.sigma, self.photons, self.camera = sigma, photons, camera
         self._range = low, high
 
     def degrade(self, clean: Tensor, generator: torch.Generator | None = None) -> Measurement:
@@ -39,6 +46,10 @@ class Task:
     def fit(self, picture: Tensor) -> Tensor:
         """Crop a picture to a shape that the task takes."""
         return picture
+
+    def draw(self, clean: Tensor, generator: torch.Generator | None) -> tuple["Task", Tensor]:
+        """Return the task for one batch of training, and the pictures as it wants them."""
+        return self, clean
 
     def _noisy(self, ideal: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """Return the data and the deviation of its noise."""
@@ -50,6 +61,8 @@ class Task:
         sigma = cast(
             low + (high - low) * torch.rand(len(ideal), generator=generator, device="cpu"), ideal
         )
+        if self.camera:
+            return photographed(ideal, sigma, generator)
         noise = torch.randn(ideal.shape, dtype=ideal.dtype, generator=generator, device="cpu")
         return ideal + align(sigma, ideal) * cast(noise, ideal), sigma
 
@@ -72,6 +85,7 @@ class Deblurring(Task):
     Args:
         kernels: Kernel files, of which each sample draws one. By default camera shakes are made up.
         kernel_size: The size of those made-up kernels.
+        defocus: Make up the round or oval blurs of a lens, in place of shakes.
     """
 
     def __init__(
@@ -81,10 +95,12 @@ class Deblurring(Task):
         photons: float | None = None,
         kernels: list[str] | None = None,
         kernel_size: int = 15,
+        defocus: bool = False,
+        camera: bool = False,
     ) -> None:
-        super().__init__(sigma, photons=photons)
+        super().__init__(sigma, photons=photons, camera=camera)
         require_count("kernel_size", kernel_size, 5)
-        self.kernels, self.kernel_size = kernels, kernel_size
+        self.kernels, self.kernel_size, self.defocus = kernels, kernel_size, defocus
         self._bank = [read_kernel(path) for path in kernels or ()]
 
     def degrade(self, clean: Tensor, generator: torch.Generator | None = None) -> Measurement:
@@ -92,7 +108,8 @@ class Deblurring(Task):
             drawn = torch.randint(len(self._bank), (len(clean),), generator=generator, device="cpu")
             kernels = [self._bank[j] for j in drawn.tolist()]
         else:
-            kernels = [shake_kernel(self.kernel_size, generator) for _ in clean]
+            make = lens_kernel if self.defocus else shake_kernel
+            kernels = [make(self.kernel_size, generator) for _ in clean]
         radius = max(max(kernel.shape) for kernel in kernels) // 2
         kernel = cast(torch.stack([centred(kernel, radius) for kernel in kernels]), clean)
         y, sigma = self._noisy(Blur(kernel, boundary="valid")(clean), generator)
@@ -138,24 +155,35 @@ class Inpainting(Task):
 
 
 class SuperResolution(Task):
-    """A Gaussian blur with unknown borders, of which every `factor`-th pixel is kept."""
+    """A blur with unknown borders, of which every `factor`-th pixel is kept.
+
+    Args:
+        bicubic: Blur by the antialiased bicubic filter of picture editors, and not by a Gaussian.
+    """
 
     def __init__(
-        self, sigma: Level = 0.01, *, photons: float | None = None, factor: int = 2
+        self,
+        sigma: Level = 0.01,
+        *,
+        photons: float | None = None,
+        factor: int = 2,
+        bicubic: bool = False,
+        camera: bool = False,
     ) -> None:
-        super().__init__(sigma, photons=photons)
+        super().__init__(sigma, photons=photons, camera=camera)
         require_count("factor", factor, 2)
-        self.factor = factor
+        self.factor, self.bicubic = factor, bicubic
 
     def fit(self, picture: Tensor) -> Tensor:
         height, width = (n - n % self.factor for n in picture.shape[-2:])
         return picture[..., :height, :width]
 
     def degrade(self, clean: Tensor, generator: torch.Generator | None = None) -> Measurement:
-        operator, rim = _camera(self.factor, None, clean)
+        kernel = bicubic_kernel(self.factor) if self.bicubic else None
+        operator, rim = _camera(self.factor, kernel, clean)
         ideal = operator(clean)[..., rim:-rim, rim:-rim]
         y, sigma = self._noisy(ideal, generator)
-        return magnified(y, sigma, self.factor, gain=self._gain)
+        return magnified(y, sigma, self.factor, kernel, self._gain)
 
 
 def _camera(factor: int, kernel: Tensor | None, like: Tensor) -> tuple[LinearOperator, int]:
@@ -187,20 +215,28 @@ class MagneticResonance(Task):
             default random rows are measured, more densely near the centre.
         fraction: The share of those random rows.
         coils: The number of simulated coils around the image.
+        spokes: Measure that share along spokes through the centre, in place of rows.
     """
 
     def __init__(
-        self, sigma: Level = 0.0, *, mask: str | None = None, fraction: float = 0.25, coils: int = 1
+        self,
+        sigma: Level = 0.0,
+        *,
+        mask: str | None = None,
+        fraction: float = 0.25,
+        coils: int = 1,
+        spokes: bool = False,
     ) -> None:
         super().__init__(sigma)
         require_count("coils", coils)
         if not 0 < fraction <= 1:
             raise ValueError(f"fraction={fraction} is outside (0, 1].")
-        self.mask, self.fraction, self.coils = mask, fraction, coils
+        self.mask, self.fraction, self.coils, self.spokes = mask, fraction, coils, spokes
         self._mask = None if mask is None else read_image(Path(mask))[0] > 0
 
     def degrade(self, clean: Tensor, generator: torch.Generator | None = None) -> Measurement:
-        mask = self._random_rows(clean.shape[-2], generator) if self._mask is None else self._mask
+        make = self._random_spokes if self.spokes else self._random_rows
+        mask = make(clean.shape[-2:], generator) if self._mask is None else self._mask
         maps = None if self.coils == 1 else cast(_coil_maps(self.coils, *clean.shape[-2:]), clean)
         operator = MRI(cast(mask, clean), maps)
         operator.check(clean)
@@ -208,7 +244,19 @@ class MagneticResonance(Task):
         y = cast(mask, clean) * y
         return Measurement(y, sigma, operator.adjoint(y).real.clamp(0, 1), operator)
 
-    def _random_rows(self, height: int, generator: torch.Generator | None) -> Tensor:
+    def _random_spokes(self, shape: torch.Size, generator: torch.Generator | None) -> Tensor:
+        count = math.ceil(self.fraction * min(shape))
+        turn = torch.rand((), generator=generator, device="cpu")
+        angles = (torch.arange(count, device="cpu") + turn)[:, None] * (math.pi / count)
+        radii = torch.linspace(-0.5, 0.5, 2 * max(shape) + 1, device="cpu")
+        places = [
+            (n * radii * f(angles)).round().long() % n
+            for n, f in zip(shape, (torch.sin, torch.cos), strict=True)
+        ]
+        return radii.new_zeros(shape).index_put(tuple(places), radii.new_ones(()))
+
+    def _random_rows(self, shape: torch.Size, generator: torch.Generator | None) -> Tensor:
+        height = shape[0]
         density = (torch.fft.fftfreq(height, device="cpu").abs() + 0.01) ** -2
         rows = torch.multinomial(density, math.ceil(self.fraction * height), generator=generator)
         return density.new_zeros(height, 1).index_fill(0, pad(rows, (1, 0)), 1)

@@ -1,5 +1,6 @@
 """Blur kernels: synthetic ones, and those in users' files."""
 
+import cmath
 import math
 from pathlib import Path
 
@@ -34,6 +35,28 @@ def shake_kernel(size: int = 15, generator: torch.Generator | None = None) -> Te
     rows, columns = (1 - (grid[:, None] - path[:, None]).abs()).clamp(min=0)
     kernel = rows @ columns.T
     return kernel / kernel.sum()
+
+
+def lens_kernel(size: int = 15, generator: torch.Generator | None = None) -> Tensor:
+    """Return a random oval blur, whose profile lies between a Gaussian and a disc."""
+    width, aspect, turn, edge = torch.rand(4, generator=generator, device="cpu").tolist()
+    grid = torch.arange(size, device="cpu") - size // 2
+    plane = (grid + 1j * grid[:, None]) * cmath.exp(1j * math.pi * turn)
+    radius = torch.hypot(plane.real, plane.imag * (1 + aspect**3)) / (
+        size / 4 * (0.3 + 0.7 * width)
+    )
+    kernel = (-(radius ** (2 + 8 * edge**3))).exp()
+    return kernel / kernel.sum()
+
+
+def bicubic_kernel(factor: int) -> Tensor:
+    """Return Keys' filter, as picture editors widen it to reduce by `factor`."""
+    # A coarse pixel sits in the middle of the fine ones that it covers.
+    reach = 2 * factor + factor // 2
+    t = (torch.arange(-reach, reach + 1, device="cpu") + (factor - 1) / 2).abs() / factor
+    near, far = (1.5 * t - 2.5) * t * t + 1, ((2.5 - 0.5 * t) * t - 4) * t + 2
+    line = torch.where(t < 1, near, far * (t < 2))
+    return torch.outer(line, line) / line.sum().square()
 
 
 def read_kernel(path: PathLike) -> Tensor:

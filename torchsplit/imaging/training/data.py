@@ -197,7 +197,8 @@ class PictureData(lightning.LightningDataModule):
             if self.task is None:
                 clean, y = (half.contiguous() for half in clean.chunk(2, 1))
                 return Batch(Measurement.of(y, noise_levels(y)), clean, generator)
-            return Batch(self.task.degrade(clean.contiguous(), generator), clean, generator)
+            task, clean = self.task.draw(clean.contiguous(), generator)
+            return Batch(task.degrade(clean, generator), clean, generator)
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int

@@ -19,7 +19,7 @@ from torchsplit.imaging.files.atomic import write_atomically
 from torchsplit.imaging.files.images import write_image
 from torchsplit.imaging.metrics import psnr, ssim
 from torchsplit.imaging.models import Model
-from torchsplit.imaging.models.files import FORMAT_VERSION, kind_of, save_model
+from torchsplit.imaging.models.files import FORMAT_VERSION, kind_of, load_weights, save_model
 from torchsplit.imaging.models.filter_prior import FilterPrior
 from torchsplit.imaging.training.batches import Batch, Example, apply
 from torchsplit.networks.regulariser import FilterRegulariser
@@ -51,6 +51,7 @@ class Restoration(lightning.LightningModule):
         loss_floor: What is added to each squared error before its logarithm is taken.
         compile: Fuse the layers' updates with `torch.compile` in training.
         half_weights: Round a network's weights to 16 bits in the model file.
+        initial_weights: A model file or a `weights.safetensors` of this model, to start from.
     """
 
     def __init__(
@@ -64,8 +65,11 @@ class Restoration(lightning.LightningModule):
         loss_floor: float = 2e-3,
         compile: bool = False,
         half_weights: bool = False,
+        initial_weights: str | None = None,
     ) -> None:
         super().__init__()
+        if initial_weights is not None:
+            load_weights(model, initial_weights)
         self.model, self.fused, self.half_weights = model, compile, half_weights
         self.loss, self.make_optimizer, self.loss_floor = loss, optimizer, loss_floor
         self.learning_rate, self.network_learning_rate = learning_rate, network_learning_rate

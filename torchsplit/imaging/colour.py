@@ -1,4 +1,4 @@
-"""Colour, for a regulariser that was trained on grey pictures."""
+"""Colour as brightness and two differences."""
 
 import torch
 from torch import Tensor

@@ -1,0 +1,128 @@
+"""What a model can tell of a problem before it solves it, whatever the operator and its units."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d, interpolate
+
+from torchsplit._support.precision import full_precision
+from torchsplit._support.tensors import align, cast, dot, ratio
+from torchsplit.imaging.measurement import Measurement
+from torchsplit.linops import LinearOperator
+from torchsplit.linops.base import Pieces
+
+_LEAST_NOISE = 5e-4  # relative to the operator's norm
+_LOSS_OF_DETAIL = 0.02  # the error that remains without noise, where an operator hides most
+_SATURATION = 0.08  # beyond this much noise, the detail that an operator weakens is simply gone
+
+#: The number of `features`.
+FEATURES = 5
+
+
+class Conditions(NamedTuple):
+    """A measurement in standard units, and how hard it is.
+
+    Attributes:
+        measurement: The same data, scaled so that the operator has a norm of one.
+        level: The noise that a denoising problem of about this difficulty has, for each sample.
+        pace: About how long a primal step may be. It is short where the operator weakens detail.
+        features: Numbers of order one that describe the noise and the operator, `(B, FEATURES)`.
+    """
+
+    measurement: Measurement
+    level: Tensor
+    pace: Tensor
+    features: Tensor
+
+
+def conditions_of(measurement: Measurement) -> Conditions:
+    with full_precision(measurement.start):
+        measurement = _in_standard_units(measurement)
+        gain, hidden = _response(measurement)
+    noise = measurement.sigma / gain.sqrt()
+    variance = noise.square() / (1 + (hidden * noise / _SATURATION).square())
+    level = (variance + (_LOSS_OF_DETAIL * hidden).square()).sqrt()
+    colour = torch.full_like(level, measurement.start.shape[1] == 3)
+    # Each is held to about the range of the training problems.
+    features = [
+        (level / 0.05).log().clamp(-3, 2) / 2,
+        (noise / level).log().clamp(-3, 2) / 2,
+        gain.log().clamp(min=-6) / 3,
+        hidden,
+        colour,
+    ]
+    return Conditions(measurement, level, gain / (gain + 0.03), torch.stack(features, 1))
+
+
+def _in_standard_units(measurement: Measurement) -> Measurement:
+    y, sigma, operator, gain = (
+        measurement.y,
+        measurement.sigma,
+        measurement.operator,
+        measurement.gain,
+    )
+    if operator is not None:
+        with torch.no_grad():
+            # The proven bound of a product, such as a blur that is then decimated, is too loose.
+            is_composite = any(isinstance(part, LinearOperator) for part in operator.children())
+            norm = (_Opaque(operator) if is_composite else operator).norm(measurement.start)
+            norm = norm.clamp(min=1e-12) if gain is None else norm.amax().expand(len(y))
+        operator = _Opaque(operator * (1 / norm), 1.0) if is_composite else operator * (1 / norm)
+        y, sigma, gain = y / align(norm, y), sigma / norm, gain and gain / float(norm[0])
+    return replace(
+        measurement, y=y, sigma=sigma.clamp(min=_LEAST_NOISE), operator=operator, gain=gain
+    )
+
+
+@torch.no_grad()
+def _response(measurement: Measurement) -> tuple[Tensor, Tensor]:
+    """Return the mean of `A* A` on fine detail, and about what share of that detail it hides."""
+    x, operator, mask = measurement.start, measurement.operator, measurement.mask
+    if operator is None and mask is None:
+        return x.new_ones(len(x)), x.new_zeros(len(x))
+    pattern = torch.Generator().manual_seed(0)
+    noise = torch.randn(x[:1].shape, generator=pattern, dtype=torch.float32, device="cpu")
+    probe = cast(without_trend(noise, 8), x).expand_as(x)
+    image = probe if operator is None else operator(probe)
+    image = image if mask is None else mask * image
+    back = image if operator is None else operator.adjoint(image).real
+    energy, first, second = dot(probe, probe), dot(probe, back), dot(back, back)
+    return ratio(first, energy).clamp(min=1e-6), 1 - ratio(first.square(), energy * second)
+
+
+def without_trend(x: Tensor, side: int) -> Tensor:
+    """Take away the means over squares of this side, joined smoothly."""
+    coarse = adaptive_avg_pool2d(x, (-(-x.shape[-2] // side), -(-x.shape[-1] // side)))
+    return x - interpolate(coarse, x.shape[-2:], mode="bilinear")
+
+
+class _Opaque(LinearOperator):
+    """An operator whose norm is estimated by iteration, or else is a `known` estimate."""
+
+    operator: LinearOperator
+    assumption = "the operator's norm is at most its estimate by iteration"
+
+    def __init__(self, operator: LinearOperator, known: float | None = None) -> None:
+        super().__init__()
+        self.adopt(operator=operator)
+        self.known = known
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.adjoint(y)
+
+    def norm_bound(self, x: Tensor) -> Tensor | None:
+        return None if self.known is None else cast(self.known, x).reshape(1)
+
+    def check(self, x: Tensor) -> None:
+        self.operator.check(x)
+
+    def bind(self, x: Tensor) -> LinearOperator:
+        return self.replaced(operator=self.operator.bind(x))
+
+    def pieces(self, n: int) -> Pieces | None:
+        return self.operator.pieces(n)
