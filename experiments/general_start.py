@@ -1,4 +1,4 @@
-"""Writes the first weights of `general`: those of the grey denoiser `adaptive`, wherever they fit."""
+"""Writes the first weights of `general`: those of `adaptive`, wherever they fit."""
 
 import argparse
 import math

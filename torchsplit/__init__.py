@@ -13,7 +13,7 @@ else:
     # The names load on first use, so that `torchsplit --help` does not wait for torch.
 
     def __getattr__(name: str) -> object:
-        if name in ("checks", "imaging"):
+        if name in ("checks", "distributed", "imaging"):
             return importlib.import_module(f"torchsplit.{name}")
         if name == "__all__" or not name.startswith("_"):
             api = importlib.import_module("torchsplit._api")
@@ -23,6 +23,6 @@ else:
         raise AttributeError(f"module 'torchsplit' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return [*__getattr__("__all__"), "checks", "imaging"]
+        return [*__getattr__("__all__"), "checks", "distributed", "imaging"]
 
     del TYPE_CHECKING

@@ -110,8 +110,8 @@ def _complain(error: Exception) -> None:
 
 
 def _demo(arguments: argparse.Namespace) -> int:
+    from torchsplit._support.atomic import require_absent
     from torchsplit.imaging.demo.comparison import OUTPUTS, run_demo
-    from torchsplit.imaging.files.atomic import require_absent
 
     for name in OUTPUTS:
         require_absent(arguments.output / name, force=arguments.force)
@@ -169,8 +169,8 @@ def _restore(arguments: argparse.Namespace) -> int:
 def _evaluate(arguments: argparse.Namespace) -> int:
     from statistics import fmean
 
+    from torchsplit._support.atomic import require_absent
     from torchsplit.imaging import evaluation, read_image
-    from torchsplit.imaging.files.atomic import require_absent
     from torchsplit.imaging.files.images import image_files
 
     if arguments.csv:

@@ -15,7 +15,7 @@ from experiments.benchmarks.measuring import Method
 from torchsplit.functions import L1, L21, Function, NonNegative, SquaredDistance
 from torchsplit.imaging.files.photographs import photograph
 from torchsplit.imaging.tasks.kernels import shake_kernel
-from torchsplit.linops import Blur, Gradient, Identity, LinearOperator, Matrix, Radon
+from torchsplit.linops import Blur, ConeBeam, Gradient, Identity, LinearOperator, Matrix, Radon
 
 SUBSETS = 30
 
@@ -45,14 +45,14 @@ class Case:
         if isinstance(self.operator, Matrix):
             return fit @ self.operator + weight * L1()
         tv = weight * L21() @ Gradient()
-        if isinstance(self.operator, Radon):
+        if isinstance(self.operator, (Radon, ConeBeam)):
             term = fit @ self.operator
             return (term.split(SUBSETS) if blocks else term) + tv + NonNegative()
         return (fit if isinstance(self.operator, Identity) else fit @ self.operator) + tv
 
     def objective(self, x: Tensor) -> float:
         x = x.reshape(self.x0.shape).to(self.x0)
-        if isinstance(self.operator, Radon):
+        if isinstance(self.operator, (Radon, ConeBeam)):
             x = x.clamp(min=0)
         # Only the sums need double precision.
         penalty = (

@@ -15,8 +15,8 @@ from torchsplit.linops import Blur, Radon
 CAP = 40_000
 
 
-def stepping(case: Case, layer: ts.Layer, problem: object) -> Method:
-    """Run a layer whose steps never change."""
+def stepping(case: Case, layer: ts.Layer | None, problem: object) -> Method:
+    """Run a layer, or the one that `solve` chooses, so that its iterates can be watched."""
 
     def run(n: int) -> torch.Tensor:
         options = {"layer": layer, "generator": seeded(), "progress": False}

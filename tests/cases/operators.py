@@ -18,6 +18,10 @@ def _angles(count=7):
     return torch.arange(count, dtype=REAL) * math.pi / count + 0.1
 
 
+def _trajectory(*shape):
+    return math.pi * (2 * torch.rand(shape, dtype=REAL) - 1)
+
+
 def _sparse(m, n):
     return (noise(m, n) * (torch.rand(m, n) < 0.4)).to_sparse()
 
@@ -82,6 +86,23 @@ OPERATORS = {
     "mri of frames": lambda b, h, w: (
         ops.MRI(torch.rand(2, h, 1) < 0.5, noise(b, 2, 1, h, w, dtype=COMPLEX), axes=(-2, -1)),
         (1, 2, h, w),
+    ),
+    "nufft": lambda b, h, w: (ops.NUFFT((h, w), _trajectory(30, 2)), (2, h, w)),
+    "nufft of spokes, with coils and weights": lambda b, h, w: (
+        ops.NUFFT((h, w), _trajectory(4, 9, 2), noise(b, 3, h, w, dtype=COMPLEX), weights=noise(9)),
+        (1, h, w),
+    ),
+    "nufft of volumes": lambda b, h, w: (ops.NUFFT((2, h, 3), _trajectory(9, 3)), (1, 2, h, 3)),
+    "undecimated wavelet": lambda b, h, w: (ops.UndecimatedWavelet("db2"), (2, h, w)),
+    "undecimated wavelet of volumes": lambda b, h, w: (
+        ops.UndecimatedWavelet(levels=1),
+        (1, 3, h, w),
+    ),
+    "joined": lambda b, h, w: (
+        ops.Joined(
+            [ops.DCT(), ops.Blur(noise(3, 1), boundary="valid")], noise(1, 1, h, w), axis=-2
+        ),
+        (1, h, w),
     ),
     "wavelet of any size": lambda b, h, w: (ops.Wavelet("db2", levels=2), (1, h, w + 1)),
     "radon": lambda b, h, w: (ops.Radon(h, _angles()), (2, h, h)),

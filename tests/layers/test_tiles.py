@@ -83,3 +83,27 @@ def test_a_blur_in_the_regulariser_is_exact_on_tiles(boundary, shape):
     problem = SquaredDistance(y) + 0.05 * L1() @ Blur(noise(*shape) / 4, boundary=boundary)
     net = ts.Unrolled(ts.DualForwardBackward(step_size=0.05), 4)
     torch.testing.assert_close(net(problem.partition(ts.Tiles(8)), y), net(problem, y))
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_a_step_on_all_cubes_of_a_volume_is_the_untiled_step(size):
+    y = torch.rand(2, 1, 13, 6, 11).double()
+    blur, tv = Blur(torch.rand(5, 1, 3) / 8), Gradient(spacing=(2.0, 1.0, 1.0))
+    problems = {
+        ts.ForwardBackward: SquaredDistance(y) @ blur + 0.1 * Huber(0.5, axis=1) @ tv + Box(0, 1),
+        ts.DualForwardBackward: SquaredDistance(y)
+        + torch.rand(y.shape) / 5 * L21() @ tv
+        + 0.1 * L1() @ ts.linops.UndecimatedWavelet(),
+    }
+    for kind, problem in problems.items():
+        net = ts.Unrolled(kind(step_size=0.05), 3)
+        torch.testing.assert_close(net(problem.partition(ts.Tiles(size)), y), net(problem, y))
+
+
+def test_random_cubes_reach_the_untiled_solution():
+    y = torch.rand(1, 1, 7, 8, 9).double()
+    problem = SquaredDistance(y) + 0.05 * L1() @ Gradient()
+    tiled = ts.solve(problem.partition(ts.Tiles(5)), y, tol=1e-7, generator=seeded())
+    torch.testing.assert_close(
+        tiled.solution, ts.solve(problem, y, tol=1e-9).solution, atol=1e-5, rtol=0
+    )

@@ -19,6 +19,7 @@ HERE = Path(__file__).parent
 MODULES = [
     "",
     ".checks",
+    ".distributed",
     ".errors",
     ".functions",
     ".imaging",

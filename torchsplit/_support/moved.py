@@ -7,11 +7,12 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _RUNS = ("balance", "ceilings", "hypotheses", "moves", "run", "state", "tiled")
-_FILES = ("atomic", "decoding", "encoding", "photographs", "picture", "tables")
+_FILES = ("decoding", "encoding", "photographs", "picture", "tables")
 _MOVED = {
     **{f"layers.{name}": f"runs.{name}" for name in _RUNS},
     **{f"imaging.{name}": f"imaging.files.{name}" for name in _FILES},
     "imaging.models.colour": "imaging.colour",
+    "imaging.atomic": "_support.atomic",
     "imaging.data": "imaging.training.data",
     "imaging.demo_figure": "imaging.demo.figure",
     "imaging.fit": "imaging.training.fit",

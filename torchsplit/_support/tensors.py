@@ -108,6 +108,11 @@ def ratio(a: Tensor, b: Tensor) -> Tensor:
     return torch.where(positive, a / torch.where(positive, b, 1), 0)
 
 
+def chosen(which: Tensor, then: Tensor, otherwise: Tensor) -> Tensor:
+    """Take each sample from one tensor or the other."""
+    return torch.where(which.reshape(-1, *[1] * (then.ndim - 1)), then, otherwise)
+
+
 def flatten_blocks(blocks: Sequence[Tensor]) -> Tensor:
     return torch.cat([block.reshape(block.shape[0], -1) for block in blocks], 1)
 

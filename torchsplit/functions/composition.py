@@ -120,8 +120,8 @@ class Composition(Function):
         pieces = self.operator.pieces(n)
         if pieces is None:
             raise ValueError(
-                f"{type(self.operator).__name__} cannot be split. Radon splits by views, MRI by "
-                "coils, FilterBank by filters and Matrix by rows."
+                f"{type(self.operator).__name__} cannot be split. Beams split by views, MRI by "
+                "coils, FilterBank by filters and Matrix by rows. Give your own pieces to Joined."
             )
         select = pieces[0][1]
         if not self.function.separates(select.axis, select.ndim):

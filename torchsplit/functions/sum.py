@@ -47,7 +47,7 @@ class Sum(Function):
         summands = self.summands()
         cut = [isinstance(g, Composition) and bool(g.operator.pieces(n)) for g in summands]
         if not any(cut):
-            raise ValueError("No term has an operator that splits: Radon, MRI, FilterBank, Matrix.")
+            raise ValueError("No term has an operator that splits: a beam, MRI, NUFFT or Joined.")
         groups = [g.split(n).summands() if c else [g] for g, c in zip(summands, cut, strict=True)]
         return Sum([g for group in groups for g in group])
 

@@ -12,9 +12,9 @@ import torch
 import yaml
 from torch import Tensor
 
+from torchsplit._support.atomic import write_atomically
 from torchsplit._support.part import require_choice
 from torchsplit.imaging import tasks
-from torchsplit.imaging.files.atomic import write_atomically
 from torchsplit.imaging.metrics import psnr, ssim
 from torchsplit.imaging.models import Model
 

@@ -73,7 +73,7 @@ def _project(
 def project(
     team: Team, starts: Array, slopes: Array, images: Array, out: Array, scratch: Array
 ) -> None:
-    """Add the sums along the rays to `out`. The scratch space is `(threads, 2, BUNDLE)`."""
+    """Add the sums along the rays to `out`. The scratch space is `(threads, 3, BUNDLE)`."""
     _project(team, (starts, slopes, images, out, scratch))
 
 
@@ -81,22 +81,29 @@ def project(
 def _back_project(
     part: int, parts: int, starts: Array, slopes: Array, data: Array, out: Array, scratch: Array
 ) -> None:
-    (planes, lines, length), places, weights = out.shape, scratch[part, 0], scratch[part, 1]
+    (planes, lines, length), places = out.shape, scratch[part, 0]
+    nears, fars = scratch[part, 1], scratch[part, 2]
     for first in range(0, len(starts), BUNDLE):
-        rays = slice(first, first + BUNDLE)
         for line in share(lines, part, parts):
-            for r in range(0, len(starts[rays]), LANES):
-                position = _crossing(starts, slopes, first + r, line, length)
-                store(places, r, floor(position))
-                store(weights, r, position - floor(position))
             for plane in range(planes):
-                pixels, values = out[plane, line], data[plane, rays]
+                pixels, values, count = out[plane, line], data[plane], 0
+                for r in range(first, min(first + BUNDLE, len(starts)), LANES):
+                    position, value = _crossing(starts, slopes, r, line, length), load(values, r)
+                    far = (position - floor(position)) * value
+                    store(places, count, floor(position))
+                    store(nears, count, value - far)
+                    store(fars, count, far)
+                    # Rays that all miss the line are left out.
+                    count += LANES if total(position * (length - 2 - position)) else 0
                 # Neighbouring rays meet the same pixel, and would wait for each other's sums.
                 for offset in range(_STRIDE):
-                    for r in range(np.uintp(offset), np.uintp(len(values)), np.uintp(_STRIDE)):
-                        place, far = np.uint32(places[r]), weights[r] * values[r]
-                        pixels[place] += values[r] - far
-                        pixels[place + np.uint32(1)] += far
+                    for r in range(np.uintp(offset), np.uintp(count), np.uintp(_STRIDE)):
+                        place = np.uint32(places[r])
+                        near, far_ = (
+                            pixels[place] + nears[r],
+                            pixels[place + np.uint32(1)] + fars[r],
+                        )
+                        pixels[place], pixels[place + np.uint32(1)] = near, far_
 
 
 @kernel

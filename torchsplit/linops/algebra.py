@@ -86,6 +86,13 @@ class RealDomain(_Wrapper):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator.adjoint(y).real
 
+    def normal_product(self, x: Tensor) -> Tensor:
+        return self.operator.normal_product(x).real
+
+    def norm(self, x: Tensor) -> Tensor:
+        own = type(self.operator).norm is not LinearOperator.norm and self.norm_bound(x) is None
+        return self.operator.norm(x) if own else super().norm(x)
+
     def norm_bound(self, x: Tensor) -> Tensor | None:
         return self.operator.norm_bound(x)
 

@@ -43,13 +43,17 @@ class LinearOperator(Part):
             f"{type(self).__name__} must define adjoint(y). FromCallable derives one."
         )
 
+    def normal_product(self, x: Tensor) -> Tensor:
+        """Return `A* A x`, for which an operator may know a faster way."""
+        return self.adjoint(self(x))
+
     def norm(self, x: Tensor) -> Tensor:
         """Bound the operator norm from above on inputs shaped like `x`, for each sample."""
         bound = self.norm_bound(x)
         if bound is None:
             operator = self.bind(x)
             like = operator.adjoint(operator(x))
-            bound = root(largest_eigenvalue(lambda u: operator.adjoint(operator(u)), like))
+            bound = root(largest_eigenvalue(operator.normal_product, like))
         return bound.reshape(-1).expand(x.shape[0])
 
     def norm_bound(self, x: Tensor) -> Tensor | None:

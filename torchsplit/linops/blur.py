@@ -32,6 +32,8 @@ class Blur(LinearOperator):
             as `torch.nn.functional.pad` does. `"zero"` pads with zeros.
     """
 
+    _dims = 2  # the spatial axes of the input that it has been matched to
+
     def __init__(self, kernel: TensorLike, *, boundary: Boundary = "circular") -> None:
         super().__init__()
         require_choice("boundary", boundary, ("circular", "valid", "reflect", "zero"))
@@ -92,13 +94,20 @@ class Blur(LinearOperator):
         bound._bound_to = extended.shape[1:], extended.is_complex()
         return bound
 
+    def matched(self, like: Tensor) -> Self:
+        other = super().matched(like)
+        if like.ndim == 5 and self._dims != 3 and type(self) is Blur:
+            other = other.replaced()
+            other._dims = 3
+        return other
+
     def restrict(self, select: Selection) -> Self:
-        by_sample = [name for name in self._names() if self.held(name).ndim > 2]
+        by_sample = [name for name in self._names() if self.held(name).ndim > self._dims]
         return self.replaced(**{name: select.samples(self.held(name)) for name in by_sample})
 
     def reach(self) -> int | None:
         # The adjoint of a reflection folds an edge onto the pixel beyond the kernel's radius too.
-        radius = max(self.held("kernel").shape[-2:]) // 2 + (self.boundary == "reflect")
+        radius = max(self.held("kernel").shape[-self._dims :]) // 2 + (self.boundary == "reflect")
         return None if self.boundary == "valid" else radius
 
     def _extended(self, x: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ T = TypeVar("T", bound=type)
 
 _EXACT = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 _HALVES = (torch.float16, torch.bfloat16)
-_MAPS = ("forward", "adjoint", "filtered_backprojection")
+_MAPS = ("forward", "adjoint", "normal_product", "filtered_backprojection")
 
 
 def gated(cls: T) -> T:

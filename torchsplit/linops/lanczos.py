@@ -5,7 +5,16 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchsplit._support.tensors import align, dot, epsilon, norm, ratio, real_dtype, sample_size
+from torchsplit._support.tensors import (
+    align,
+    chosen,
+    dot,
+    epsilon,
+    norm,
+    ratio,
+    real_dtype,
+    sample_size,
+)
 from torchsplit.linops.eigenvalues import top_eigenvalue, top_eigenvector
 
 STEPS = 40
@@ -24,8 +33,8 @@ def largest_eigenvalue(gram: Callable[[Tensor], Tensor], like: Tensor) -> Tensor
         first, second = (top_eigenvalue(matrix) for matrix in matrices)
         missed = second > first * (1 + SAFETY) / 2
         value = torch.where(missed, second, first)
-        tridiagonal = torch.where(missed[:, None, None], matrices[1], matrices[0])
-        start = torch.where(missed.reshape(-1, *[1] * (like.ndim - 1)), *starts[::-1])
+        tridiagonal = chosen(missed, *matrices[::-1])
+        start = chosen(missed, *starts[::-1])
     if not (torch.is_grad_enabled() and gram(start).requires_grad):
         return SAFETY * value
     # An eigenvalue has the gradient of the Rayleigh quotient at its eigenvector. A second pass

@@ -143,7 +143,17 @@ class NormalEquations:
 
         def apply(flat: Tensor) -> Tensor:
             t = unflatten_blocks(flat, L.domain)
-            back = L.adjoint([align(w[k], u) * u for k, u in enumerate(L.forward(t))])
+            if len(t) == 1 and L.rows:
+                back = [
+                    add(
+                        [
+                            align(w[k], t[0]) * A.normal_product(t[0])
+                            for k, A in L.columns[0].items()
+                        ]
+                    )
+                ]
+            else:
+                back = L.adjoint([align(w[k], u) * u for k, u in enumerate(L.forward(t))])
             return flatten_blocks([align(a[i], x) * x + back[i] for i, x in enumerate(t)])
 
         def solve(b: Sequence[Tensor], guess: Sequence[Tensor] | None, tol: float) -> list[Tensor]:

@@ -75,7 +75,7 @@ class _FanKernels:
     def _call(self, loop: Any, start: Tensor, slope: Tensor, given: Tensor, out: Tensor) -> Tensor:
         threads = self._team(len(given) * len(start) * max(self.scanner.image))
         scratch, rays = (
-            out.new_empty(threads[-1], 2, self._loops.BUNDLE),
+            out.new_empty(threads[-1], 3, self._loops.BUNDLE),
             (array(t.to(out.dtype)) for t in (start, slope)),
         )
         loop(threads, *rays, array(given), out.numpy(), scratch.numpy())

@@ -36,6 +36,9 @@ class VolumeFilters(LinearOperator):
             x = on_parts(lambda v: conv_transpose3d(v, weight, padding=self.padding), planes)
         return x.reshape(y.shape[0], *y.shape[2:])
 
+    def reach(self) -> int:
+        return self.padding
+
     def norm_bound(self, x: Tensor) -> Tensor:
         grid = _SAMPLES_PER_DEGREE * 2 * self.padding
         power = squares(torch.fft.rfftn(self.held("filters", x), (grid,) * 3)).sum(0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchsplit._support.modes import own_class, readable
 from torchsplit._support.precision import full_precision
-from torchsplit._support.tensors import norm
+from torchsplit._support.tensors import chosen, norm
 from torchsplit.layers.base import Layer
 from torchsplit.layers.forward_backward import ForwardBackward
 from torchsplit.problems.scales import scales
@@ -67,8 +68,5 @@ def _unless_astray(run: Run[Any]) -> tuple[list[Tensor], list[Tensor]]:
     near = norm(*x) <= _ASTRAY * found.size
     for dual, gain in zip(v, found.gains, strict=True):
         near = near & (norm(dual) * gain <= _ASTRAY * found.force)
-
-    def kept(now: Tensor, first: Tensor) -> Tensor:
-        return torch.where(near.reshape(-1, *[1] * (now.ndim - 1)), now, first)
-
+    kept = partial(chosen, near)
     return list(map(kept, x, problem.x0)), list(map(kept, v, problem.zero_duals()))

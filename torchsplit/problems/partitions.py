@@ -28,7 +28,7 @@ class Chunks(_Partition):
 
 @dataclass(frozen=True)
 class Tiles(_Partition):
-    """Square blocks of an image, `size` pixels wide and numbered row by row.
+    """Squares of an image or cubes of a volume, `size` pixels wide and numbered row by row.
 
     They suit `ForwardBackward` and `DualForwardBackward` on local operators. The active tiles are
     processed as one batch, each with a halo wide enough that the result has no seams.

@@ -43,8 +43,24 @@ class Scales(NamedTuple):
     regularised: Tensor
 
 
+class Holders:
+    """Those who hold a problem's terms, and combine what each finds. By default there is one."""
+
+    def sum(self, value: Tensor) -> Tensor:
+        return value
+
+    def max(self, value: Tensor) -> Tensor:
+        return value
+
+    def any(self, claim: bool) -> bool:
+        return claim
+
+
+_ALONE = Holders()
+
+
 def scales(problem: Bound) -> Scales:
-    return problem.once("scales", _estimate)
+    return problem.once("scales", estimate_scales)
 
 
 def size_of_data(problem: Bound) -> Tensor:
@@ -64,26 +80,26 @@ def gains(problem: Bound) -> list[Tensor]:
     return problem.merge(*norms)
 
 
-def _estimate(problem: Bound) -> Scales:
-    x, images = _towards_the_data(problem, list(problem.x0), list(problem.images))
+def estimate_scales(problem: Bound, holders: Holders = _ALONE) -> Scales:
+    x, images = _towards_the_data(problem, list(problem.x0), list(problem.images), holders)
     all_gains = gains(problem)
     own = torch.stack([f.slope(x_i) for f, x_i in zip(problem.f, x, strict=True)], 1)
     slopes = [t.function.slope(u) for t, u in zip(problem.terms, images, strict=True)]
     terms = list(enumerate(problem.terms))
     others = [all_gains[k] * slopes[k] for k, term in terms if not term.function.has_center]
-    answer = torch.stack([own.amax(1), *others]).amax(0)
+    answer = holders.max(torch.stack([own.amax(1), *others]).amax(0))
     for k, term in terms:
         if term.function.has_center:
             least = _least_slope(term.function, images[k], ratio(answer, all_gains[k]))
             slopes[k] = torch.maximum(slopes[k], least)
     forces = [gain * slope for gain, slope in zip(all_gains, slopes, strict=True)]
-    force = torch.stack([norm(own), *forces]).amax(0)
+    force = holders.max(torch.stack([norm(own), *forces]).amax(0))
 
     entries = sum([sample_size(x_i) for x_i in x])
     size = _or(torch.maximum(norm(*x), norm(*problem.x0)), entries**0.5, entries)
     force = _or(force, size, entries)
     moved = norm(*[a - b for a, b in zip(x, problem.x0, strict=True)])
-    has_data = any(g.has_center for g in problem.functions())
+    has_data = holders.any(any(g.has_center for g in problem.functions()))
     travel = moved + size / 100 if has_data else size
     if not problem.g:
         return Scales(size, travel, problem.ones[:0], problem.ones[:0], force, answer > 0)
@@ -109,7 +125,7 @@ def _or(value: Tensor, fallback: Tensor | float, entries: int) -> Tensor:
 
 
 def _towards_the_data(
-    problem: Bound, x: list[Tensor], images: list[Tensor]
+    problem: Bound, x: list[Tensor], images: list[Tensor], holders: Holders = _ALONE
 ) -> tuple[list[Tensor], list[Tensor]]:
     """Take one exact step of steepest descent on the distances to the data that the terms hold."""
     rows = [term.row for term in problem.terms]
@@ -122,10 +138,14 @@ def _towards_the_data(
         [rows[k][i].adjoint(misfits[k]) for k in misfits if i in rows[k]] for i in range(len(x))
     ]
     direction = {i: add(pull) for i, pull in enumerate(pulls) if pull}
-    if misfits:
+    if holders.any(bool(misfits)):
+        direction = {
+            i: holders.sum(d) for i, d in (direction or {0: torch.zeros_like(x[0])}).items()
+        }
         moves = {k: add([A(direction[i]) for i, A in rows[k].items()]) for k in misfits}
         descent = add([dot(d, d) for d in direction.values()])
-        length = ratio(descent, add([dot(move, move) for move in moves.values()]))
+        curvature = add([dot(move, move) for move in moves.values()] or [0 * descent])
+        length = ratio(descent, holders.sum(curvature))
         for i, d in direction.items():
             x[i] = x[i] + align(length, d) * d
         for k, move in moves.items():

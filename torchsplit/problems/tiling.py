@@ -1,8 +1,10 @@
 """The geometry of tiles and of the windows around them."""
 
+import math
+import operator
 from collections.abc import Iterable, Sequence
-from itertools import groupby
-from typing import NamedTuple
+from itertools import groupby, product
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -55,22 +57,36 @@ def _runs(pixels: list[int], size: int) -> list[_Run]:
     return runs
 
 
+def _at(samples: slice, pixels: Sequence[slice]) -> tuple[Any, ...]:
+    return samples, ..., *pixels
+
+
 class Tiling:
     """Tiles, numbered row by row. A batch of windows holds all samples of one tile in a row."""
 
     def __init__(self, shape: Sequence[int], size: int, halo: int) -> None:
-        self.size, self.batch = size, shape[0]
-        self.rows, self.columns = (_Axis(length, size, halo) for length in shape[-2:])
+        self.batch, self.dims = shape[0], len(shape) - 2
+        self.axes, self.pixels = (
+            [_Axis(length, size, halo) for length in shape[2:]],
+            size**self.dims,
+        )
+        self.counts = [len(axis.tiles) for axis in self.axes]
+        self._strides = [math.prod(self.counts[j + 1 :]) for j in range(self.dims)]
 
     def __len__(self) -> int:
-        return len(self.rows.tiles) * len(self.columns.tiles)
+        return math.prod(self.counts)
 
-    def _place(self, t: int) -> tuple[int, int]:
-        return divmod(t, len(self.columns.tiles))
+    def _place(self, t: int) -> list[tuple[_Axis, int]]:
+        return [
+            (a, t // stride % len(a.tiles))
+            for a, stride in zip(self.axes, self._strides, strict=True)
+        ]
+
+    def _samples(self, j: int) -> slice:
+        return slice(j * self.batch, (j + 1) * self.batch)
 
     def tile_of(self, image: Tensor, t: int) -> Tensor:
-        row, column = self._place(t)
-        return image[..., self.rows.tiles[row], self.columns.tiles[column]]
+        return image[_at(slice(None), [axis.tiles[n] for axis, n in self._place(t)])]
 
     def join(self, tiles: Iterable[Tensor], like: Tensor) -> Tensor:
         image = like.new_empty(like.shape)
@@ -79,51 +95,38 @@ class Tiling:
         return image
 
     def window_space(self, like: Tensor, count: int) -> Tensor:
-        shape = (count * self.batch, *like.shape[1:-2], self.rows.width, self.columns.width)
-        return shaped(like, shape)
+        widths = [axis.width for axis in self.axes]
+        return shaped(like, (count * self.batch, *like.shape[1 : -self.dims], *widths))
 
     def assemble(self, parts: list[list[Tensor]], tiles: Sequence[int]) -> list[Tensor]:
         """Build the windows of some tiles from their own parts and their neighbours'."""
         spaces = [self.window_space(part, len(tiles)) for part in parts[0]]
         batches = [space.new_empty(space.shape) for space in spaces]
         for j, t in enumerate(tiles):
-            row, column = self._place(t)
-            samples = slice(j * self.batch, (j + 1) * self.batch)
-            for a in self.rows.runs[row]:
-                for b in self.columns.runs[column]:
-                    source = parts[a.tile * len(self.columns.tiles) + b.tile]
-                    for batch, part in zip(batches, source, strict=True):
-                        piece = part[..., a.in_tile, b.in_tile]
-                        batch[samples, ..., a.in_window, b.in_window] = piece
+            for runs in product(*[axis.runs[n] for axis, n in self._place(t)]):
+                numbers, in_tile, _, in_window = zip(*runs, strict=True)
+                source = parts[sum(map(operator.mul, numbers, self._strides))]
+                for batch, part in zip(batches, source, strict=True):
+                    batch[_at(self._samples(j), in_window)] = part[_at(slice(None), in_tile)]
         return batches
 
     def cores(self, batches: list[Tensor], tiles: Sequence[int]) -> list[list[Tensor]]:
         """Copy each tile out of its window, so that the batch can be freed."""
         found = []
         for j, t in enumerate(tiles):
-            row, column = self._place(t)
-            samples = slice(j * self.batch, (j + 1) * self.batch)
-            core = (samples, ..., self.rows.cores[row], self.columns.cores[column])
-            found.append([batch[core].clone() for batch in batches])
+            core = [axis.cores[n] for axis, n in self._place(t)]
+            found.append([batch[_at(self._samples(j), core)].clone() for batch in batches])
         return found
 
     def windows(self, image: Tensor, tiles: Sequence[int]) -> Tensor:
         """Cut the windows of some tiles from a whole tensor."""
-        shape = (
-            self.batch,
-            *image.shape[1:-2],
-            self.rows.tiles[-1].stop,
-            self.columns.tiles[-1].stop,
-        )
-        image = image.expand(shape)
+        sides = [axis.tiles[-1].stop for axis in self.axes]
+        image = image.expand(self.batch, *image.shape[1 : -self.dims], *sides)
         batch = image.new_empty(self.window_space(image, len(tiles)).shape)
         for j, t in enumerate(tiles):
-            row, column = self._place(t)
-            samples = slice(j * self.batch, (j + 1) * self.batch)
-            for a in self.rows.spans[row]:
-                for b in self.columns.spans[column]:
-                    piece = image[..., a.in_image, b.in_image]
-                    batch[samples, ..., a.in_window, b.in_window] = piece
+            for spans in product(*[axis.spans[n] for axis, n in self._place(t)]):
+                _, _, in_image, in_window = zip(*spans, strict=True)
+                batch[_at(self._samples(j), in_window)] = image[_at(slice(None), in_image)]
         return batch
 
     def restrict(self, problem: Bound, tiles: Sequence[int]) -> Bound:
@@ -144,7 +147,7 @@ class _Windows(NamedTuple):
 
     def entries(self, tensor: Tensor) -> Tensor:
         tensor = tensor[(None,) * (self.ndim - tensor.ndim)]
-        if tensor.shape[-2:] == (1, 1):
+        if math.prod(tensor.shape[-self.tiling.dims :]) == 1:
             return self.samples(tensor)
         return self.tiling.windows(tensor, self.tiles)
 
@@ -156,9 +159,12 @@ def bind_tiled(statement: Statement) -> tuple[Bound, Tiling]:
     """Check that a problem is local, and prepare it without touching a whole image."""
     assert isinstance(statement.partition, Tiles)
     (x,), f = statement.x0, statement.f[0].matched(statement.x0[0])
-    if x.ndim != 4:
-        raise ValueError(f"Tiles cut images, (B, C, H, W), not the shape {tuple(x.shape)}.")
-    reaches = [term.row[0].reach() for term in statement.terms]
+    if x.ndim not in (4, 5):
+        raise ValueError(
+            f"Tiles cut images, (B, C, H, W), and volumes, not the shape {tuple(x.shape)}."
+        )
+    operators = [term.row[0].matched(x) for term in statement.terms]
+    reaches = [A.reach() for A in operators]
     for term, reach in zip(statement.terms, reaches, strict=True):
         if reach is None:
             raise ValueError(
@@ -172,17 +178,16 @@ def bind_tiled(statement: Statement) -> tuple[Bound, Tiling]:
 
     f.check(x)
     terms, images = [], []
-    for term in statement.terms:
-        operator = term.row[0].matched(x)
-        operator.check(shaped(x))
+    for term, A in zip(statement.terms, operators, strict=True):
+        A.check(shaped(x))
         window = tiling.window_space(x, 1)
-        _, u = on_domain(operator.restrict(_Windows(tiling, [0], x.ndim)), window)
-        images.append(shaped(u, (*u.shape[:-2], *x.shape[-2:])))
+        _, u = on_domain(A.restrict(_Windows(tiling, [0], x.ndim)), window)
+        images.append(shaped(u, (*u.shape[: -tiling.dims], *x.shape[2:])))
         function = term.function.matched(images[-1])
         function.check(images[-1])
-        terms.append(term._replace(function=function, row={0: operator}))
+        terms.append(term._replace(function=function, row={0: A}))
     for function, u in zip([f, *[t.function for t in terms]], [x, *images], strict=True):
-        if not (function.separates(-1, u.ndim) and function.separates(-2, u.ndim)):
+        if not all(function.separates(axis, u.ndim) for axis in range(-tiling.dims, 0)):
             raise ValueError(
                 f"Tiles cannot cut {name_of(function)}, which is not a sum over pixels."
             )

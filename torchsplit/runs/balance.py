@@ -30,11 +30,18 @@ class Move:
         significant: Whether that is well above rounding. If not, it says nothing about the steps.
     """
 
-    def __init__(self, run: Run[Any], before: Sequence[Tensor], after: Sequence[Tensor]) -> None:
+    def __init__(
+        self,
+        run: Run[Any],
+        before: Sequence[Tensor],
+        after: Sequence[Tensor],
+        *,
+        dual: bool = False,
+    ) -> None:
         self._pairs = list(zip(before, after, strict=True))
-        lengths, sizes = zip(*[run.length_and_size(*pair) for pair in self._pairs], strict=True)
-        self.lengths, self.length = torch.stack(lengths), combined(lengths)
-        self.significant = self.length >= _ROUNDINGS * epsilon(self.length) * combined(sizes)
+        self.lengths, sizes = run.lengths_and_sizes(before, after, dual=dual).unbind(1)
+        self.length = combined(list(self.lengths))
+        self.significant = self.length >= _ROUNDINGS * epsilon(self.length) * combined(list(sizes))
 
     def blocks(self) -> list[Tensor]:
         return [after - before for before, after in self._pairs]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import random
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, Protocol, Self
 
@@ -101,6 +102,8 @@ class Run(Generic[V]):
     ends_on_prox: bool = False
     #: Whether `solve` is to leave its steps alone, and whether it is to call `refocus` instead.
     adapts_itself = refocuses = False
+    #: The further attributes that change as it goes.
+    remembered: tuple[str, ...] = ()
 
     def __init__(self, layer: Iteration[V], problem: Bound, seed: int = 0) -> None:
         self.layer, self.problem, self.seed = layer, problem, seed
@@ -190,16 +193,42 @@ class Run(Generic[V]):
     def dual(self) -> list[Tensor]:
         return self.layer.dual(self, self.z)
 
+    def lengths_and_sizes(
+        self, before: Sequence[Tensor], after: Sequence[Tensor], *, dual: bool
+    ) -> Tensor:
+        """Measure each primal or each dual block, as `(blocks, 2, B)`."""
+        return torch.stack(
+            [torch.stack(found) for found in map(self.length_and_size, before, after)]
+        )
+
     def length_and_size(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
         """Return how far a block has moved, and its norm."""
         return norm(after - before), norm(after)
 
     def variables(self) -> dict[str, Any]:
         """Return the iterates by name, with nothing left owing."""
+        return self._settled()
+
+    def _settled(self) -> dict[str, Any]:
         z = self.z.copy()
         if isinstance(self.layer, Rescaled):
             self.layer.settle(self, z)
         return vars(z)
+
+    def memory(self) -> dict[str, Any]:
+        """Return all that later iterations depend on and the problem does not give."""
+        names = ("iteration", "balance", "queue", "seed", "strayed", *self.remembered)
+        kept = {name: getattr(self, name) for name in names}
+        kept = {k: vars(v) if isinstance(v, Variables) else v for k, v in kept.items()}
+        return kept | {
+            "z": {k: v for k, v in self._settled().items() if isinstance(v, (list, Tensor))}
+        }
+
+    def recall(self, memory: Mapping[str, Any]) -> None:
+        """Go on from the `memory` of a run that was opened like this one."""
+        for name, value in memory.items():
+            setattr(self, name, replace(self.z, **value) if isinstance(value, dict) else value)
+        self.set_steps()
 
     def perturbed(self, place: str, block: int, value: Tensor) -> Tensor:
         """Add the error that the layer has at a place of the iteration, if it has one."""

@@ -86,7 +86,7 @@ class TiledRun(Run[Any]):
         return self.free_variable(run)
 
     def _groups(self) -> Iterator[range]:
-        count = max(_PIXELS_AT_ONCE // self.tiling.size**2, 1)
+        count = max(_PIXELS_AT_ONCE // self.tiling.pixels, 1)
         for first in range(0, len(self.tiling), count):
             yield range(first, min(first + count, len(self.tiling)))
 

@@ -33,6 +33,7 @@ def accelerated(run: Run[Any]) -> Run[Any]:
 class MomentumRun(Run[Any]):
     """FISTA, with `γ = 1/β`. A sample loses its momentum whenever its step turns against it."""
 
+    remembered = ("previous", "age")
     remark = (
         f"It has FISTA's momentum, with restarts, for its first {_LAST_ITERATION:,} iterations."
     )
@@ -67,6 +68,7 @@ class MomentumRun(Run[Any]):
 class AnchoredRun(Run[Any]):
     """Halpern's iteration, whose anchor moves up to a sample that has made enough progress."""
 
+    remembered = ("anchor", "age", "first")
     remark = f"It is anchored, with restarts, for its first {_LAST_ITERATION:,} iterations."
 
     def __init__(self, plain: Run[Any]) -> None:

@@ -142,8 +142,10 @@ def choose(statement: Statement) -> Choice:
         return Choice(DoubleLayer(), statement, "there are two operators")
     smooth = _accepts(ForwardBackward(), statement)
     if isinstance(partition, Tiles):
-        height, width = (-(-n // partition.size) for n in statement.x0[0].shape[-2:])
-        count = min(max(_PIXELS_PER_ITERATION // partition.size**2, 1), height * width)
+        counts = [-(-n // partition.size) for n in statement.x0[0].shape[2:]]
+        count = min(
+            max(_PIXELS_PER_ITERATION // partition.size ** len(counts), 1), math.prod(counts)
+        )
         sweep = sweeps.Uniform(count)
         layer = ForwardBackward(sweep=sweep) if smooth else DualForwardBackward(sweep=sweep)
         return Choice(layer, statement, f"it can work on {count} tiles at a time")

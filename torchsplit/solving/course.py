@@ -155,6 +155,23 @@ class Course:
         narrow = self.methods and real_dtype(self.run.problem.x0[0]) == torch.float32
         return bool(narrow) and self._try_in_double(self._here(), self.run.iteration)
 
+    def memory(self) -> dict[str, Any]:
+        wide = real_dtype(self.run.problem.x0[0]) == torch.float64
+        return {
+            "methods": len(self.methods),
+            "wide": wide,
+            "notes": self.notes,
+            "is_warm": self.is_warm,
+        }
+
+    def recall(self, memory: dict[str, Any], iteration: int) -> None:
+        """Open the run that another course of the same methods opened at that iteration."""
+        if any(memory[name] != self.memory()[name] for name in ("methods", "wide")):
+            del self.methods[: -memory["methods"]]
+            if not (memory["wide"] and self._try_in_double(None, iteration)):
+                raise ValueError("The solve was saved in float64, which cannot be had here.")
+        self.run.iteration, self.notes, self.is_warm = iteration, memory["notes"], memory["is_warm"]
+
     def _here(self) -> Answer:
         x, duals, _ = self.answer(self.run.primal(), self.run.dual(), with_gap=False)
         return Answer([t.nan_to_num(0, 0, 0) for t in x], [t.nan_to_num(0, 0, 0) for t in duals])

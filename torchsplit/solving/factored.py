@@ -5,6 +5,7 @@ constraint and grows on a slack one. So the units of rows and columns do not mat
 solution the iteration comes close to Newton's method. The steps change a finite number of times.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
@@ -58,6 +59,7 @@ class FactoredRun(Run[Any]):
 
     z: Iterates
     adapts_itself = True
+    remembered = ("gamma", "moved", "pushed", "age", "strongest", "window", "adaptations")
     remark = "Its steps differ by entry, and change a finite number of times."
 
     def __init__(self, plain: Run[Any]) -> None:
@@ -164,6 +166,13 @@ class FactoredRun(Run[Any]):
     def _pooled(self, flat: Tensor) -> Tensor:
         pieces = zip(self.functions, self._cut(flat), strict=True)
         return flatten_blocks([pooled(piece, _ties(g)).expand_as(piece) for g, piece in pieces])
+
+    def _settled(self) -> dict[str, Any]:
+        return vars(self.z)
+
+    def recall(self, memory: Mapping[str, Any]) -> None:
+        self._set(memory["gamma"])
+        super().recall(memory)
 
     def refresh(self) -> None:
         pass

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -13,13 +12,14 @@ from torchsplit._support.fusion import fusing
 from torchsplit._support.modes import may_wait, readable
 from torchsplit._support.precision import full_precision
 from torchsplit.problems.trust import doubts
-from torchsplit.runs.balance import Move, adapt, adapts
+from torchsplit.runs.balance import Move, adapt
 from torchsplit.runs.hypotheses import certify
 from torchsplit.runs.run import Run
+from torchsplit.solving.checkpoint import Checkpoint
 from torchsplit.solving.course import Course
 from torchsplit.solving.fast.choice import kernels_of
 from torchsplit.solving.result import STATUSES, ConvergenceWarning, Progress, Result
-from torchsplit.solving.settings import DEFAULT_PASSES, Settings, Switch
+from torchsplit.solving.settings import Settings, Switch
 from torchsplit.solving.stopping import (
     CONVERGED,
     INFEASIBLE,
@@ -29,12 +29,10 @@ from torchsplit.solving.stopping import (
     Judge,
     Outcome,
 )
+from torchsplit.solving.timetable import Timetable
 
 _LONGEST_STRETCH = 1000  # of passes, or of iterations in Python, between two looks at the clock
-_FIRST_CHECK, _CHECK_GROWTH = 10, 1.3  # in passes over the blocks
-_HISTORY_GROWTH = 3.0  # when checks cannot stop the run, and only feed its history
-_FIRST_RECORD = 100  # passes of a kernel, of which such a check costs dozens
-_FIRST_ADAPTATION, _ADAPTATION_GROWTH, _ADAPTATIONS = 2, 1.4, 24
+_STRETCH_WHILE_SAVING = 5  # passes
 
 # A first compilation takes some twenty seconds. `"auto"` compiles once the run has done, or is sure
 # to do, about that much eager work, counted in entries and passes so that results are repeatable.
@@ -42,49 +40,15 @@ _WORK_WORTH_COMPILING = 8e9
 _SMALLEST_WORTH_COMPILING = 2**16
 
 
-class _Timetable:
-    """The iterations at which one run is checked, is adapted, hands over, or ends."""
-
-    def __init__(self, course: Course, settings: Settings, origin: int) -> None:
-        run = course.run
-        self.start, self.period = run.iteration, run.period()
-        given = settings.max_iterations
-        self.end = (
-            self.start + round(DEFAULT_PASSES * self.period) if given is None else origin + given
-        )
-        growth = _CHECK_GROWTH if settings.tol else _HISTORY_GROWTH
-        dear = run.kernel_name and not settings.tol
-        self._checks = self._times(_FIRST_RECORD if dear else _FIRST_CHECK * run.check_cost, growth)
-        first = 1 if run.refocuses else _FIRST_ADAPTATION
-        self._adaptations = self._times(first, _ADAPTATION_GROWTH)
-        self.adaptations_left = _ADAPTATIONS if adapts(run) or run.refocuses else 0
-        at_once = course.is_warm and self.start == origin
-        self.check = self.start if at_once else next(self._checks)
-        self.adaptation = next(self._adaptations)
-        self.hand_over = math.inf
-        if settings.tol and course.patience() < math.inf:
-            wait = min(course.patience() * self.period, (self.end - self.start) / 4)
-            self.hand_over = self.start + wait
-
-    def _times(self, first: float, growth: float) -> Iterator[int]:
-        """Yield iterations that are `first` passes apart at the start, and then ever further."""
-        passes = first
-        while True:
-            yield self.start + math.ceil(passes * self.period)
-            passes = max(passes + first, passes * growth)
-
-    def next_stop(self) -> int:
-        return min(self.end, self.check, self.adaptation if self.adaptations_left else self.end)
-
-    def checked(self) -> None:
-        self.check = next(self._checks)
-
-    def adapted(self) -> None:
-        self.adaptations_left, self.adaptation = self.adaptations_left - 1, next(self._adaptations)
-
-
 @torch.no_grad()
-def iterate(course: Course, settings: Settings, *, polishes: bool) -> Outcome:
+def iterate(
+    course: Course,
+    settings: Settings,
+    *,
+    polishes: bool,
+    judging: type[Judge] = Judge,
+    checkpoint: Checkpoint | None = None,
+) -> Outcome:
     """Run until every sample is decided, and warn if one has not converged."""
     if settings.tol and not may_wait(course.run.balance.device):
         raise ValueError(
@@ -93,19 +57,32 @@ def iterate(course: Course, settings: Settings, *, polishes: bool) -> Outcome:
         )
     origin = course.run.iteration
     with _progress_bar(settings) as bar, full_precision(course.run.balance):
-        judge = Judge(course, settings.tol, polishes=polishes)
-        while not _follow(course, judge, _Timetable(course, settings, origin), settings, bar):
+        judge = judging(course, settings.tol, polishes=polishes)
+        times = (checkpoint and checkpoint.resume(judge, origin)) or Timetable(
+            course, settings, origin
+        )
+        while not _follow(course, judge, times, settings, bar, checkpoint):
             judge.begin()
+            times = Timetable(course, settings, origin)
+        if checkpoint:
+            checkpoint.save(times)
     outcome = judge.outcome()
     _warn(course.run, outcome, settings.tol)
     return outcome
 
 
-def _follow(course: Course, judge: Judge, times: _Timetable, settings: Settings, bar: Any) -> bool:
+def _follow(
+    course: Course,
+    judge: Judge,
+    times: Timetable,
+    settings: Settings,
+    bar: Any,
+    checkpoint: Checkpoint | None,
+) -> bool:
     """Take one run to the end of the solve, or else to where another has taken over."""
-    run, may_widen = course.run, True
-    anchor = [run.primal(), run.dual()] if adapts(run) else []
+    run = course.run
     stretch = _LONGEST_STRETCH * (math.ceil(times.period) if run.kernel_name else 1)
+    stretch = _STRETCH_WHILE_SAVING * math.ceil(times.period) if checkpoint else stretch
     longest = 1 if settings.callback else stretch
     while True:
         count = min(times.next_stop() - run.iteration, longest)
@@ -114,6 +91,8 @@ def _follow(course: Course, judge: Judge, times: _Timetable, settings: Settings,
             if count:
                 run.advance(count, course.generator)
                 bar.update(count)
+            if checkpoint:
+                checkpoint.note(judge, times)
             if count and settings.callback:
                 report_progress(settings, course, run)
             if run.iteration in (times.end, times.check):
@@ -123,14 +102,14 @@ def _follow(course: Course, judge: Judge, times: _Timetable, settings: Settings,
                     if course.hand_over():
                         return False
                     times.hand_over = math.inf
-                if judge.stalled and may_widen:
+                if judge.stalled and times.may_widen:
                     if course.widen():
                         return False
-                    may_widen = False
+                    times.may_widen = False
                 times.checked()
                 run.refresh()
             if times.adaptations_left and run.iteration == times.adaptation:
-                anchor = _adapt(run, anchor)
+                times.anchor = _adapt(run, times.anchor)
                 times.adapted()
 
 
@@ -145,7 +124,7 @@ def _adapt(run: Run[Any], anchor: list[list[Tensor]]) -> list[list[Tensor]]:
         run.refocus()
         return anchor
     now = [run.primal(), run.dual()]
-    adapt(run, *[Move(run, *pair) for pair in zip(anchor, now, strict=True)])
+    adapt(run, Move(run, anchor[0], now[0]), Move(run, anchor[1], now[1], dual=True))
     return now
 
 

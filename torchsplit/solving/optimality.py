@@ -14,6 +14,7 @@ from torchsplit._support.fusion import fused
 from torchsplit._support.tensors import add, align, epsilon, norm, ratio, relative, root, shaped
 from torchsplit.functions.base import Function
 from torchsplit.functions.quadratics import Zero
+from torchsplit.linops.spectrum import spatial_axes
 from torchsplit.problems.bound import Bound
 from torchsplit.problems.scales import gains, scales
 from torchsplit.runs.copies import untrained
@@ -37,7 +38,7 @@ def measure(run: Run[Any]) -> Measures:
         return Measures(_tiled_residual(run), problem.ones[0] * torch.nan)
     if not has_conditions(run):
         return Measures(_step_residual(run), objective(problem, run.primal()))
-    return _optimality(problem, run.primal(), run.dual())
+    return optimality(problem, run.primal(), run.dual())
 
 
 def has_conditions(run: Run[Any]) -> bool:
@@ -75,13 +76,15 @@ def _tiled_residual(run: TiledRun) -> Tensor:
     trial = run.fork()
     trial.switch(untrained(run.layer, plain=True))
     sums: list[Tensor] = []
-    level = run.problem.x0[0].mean((2, 3), keepdim=True)  # An offset is no part of the size.
+    level = run.problem.x0[0].mean(
+        spatial_axes(run.problem.x0[0]), keepdim=True
+    )  # An offset is no part of the size.
     for window, energy in trial.windows():
         h, x, free = window.problem.h, window.primal(), trial.free_variable(window)
         pulls = [h.L.row_adjoint(k, s)[0] for k, s in enumerate(h.slopes(h.L.forward(x)))]
         window.step(range(len(window.blocks)))
         moves = [a - b for a, b in zip(trial.free_variable(window), free, strict=True)]
-        varying = [x[0] - level.repeat(len(x[0]) // len(level), 1, 1, 1)]
+        varying = [x[0] - torch.cat([level] * (len(x[0]) // len(level)))]
         found = [energy(group) for group in (moves, free, varying, *[[pull] for pull in pulls])]
         sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
     moved, variable, size, *forces = (root(total) for total in sums)
@@ -105,7 +108,7 @@ def _block(f: Function, x: Tensor, pull: Tensor, tau: Tensor) -> tuple[Tensor, T
     return norm(f.prox(x - tau * pull, tau) - x), f(f.into_domain(x))
 
 
-def _optimality(problem: Bound, x: list[Tensor], v: list[Tensor]) -> Measures:
+def optimality(problem: Bound, x: list[Tensor], v: list[Tensor]) -> Measures:
     L, h, found = problem.L, problem.h, scales(problem)
     typical_size, reference = problem.once("references", _references)
     size = torch.maximum(norm(*x), _FLOOR * typical_size)

@@ -6,11 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsplit._support.atomic import PathLike
 from torchsplit.layers.base import Layer
 from torchsplit.problems.problem import Point
 from torchsplit.problems.statement import AnyProblem, Statement, describe
 from torchsplit.runs.copies import has_default_steps, has_fixed_steps
 from torchsplit.runs.run import Iteration
+from torchsplit.runs.seeds import draw_seed
+from torchsplit.solving.checkpoint import Checkpoint
 from torchsplit.solving.choice import methods_for
 from torchsplit.solving.course import Course
 from torchsplit.solving.loop import iterate, report
@@ -33,6 +36,8 @@ def solve(
     progress: Switch = "auto",
     accelerate: Switch = "auto",
     callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 60.0,
 ) -> Result:
     """Iterate a layer until each sample has converged.
 
@@ -54,6 +59,9 @@ def solve(
             does so unless you pass both a layer and `tol=0`. Fixed steps are always run plainly.
         callback: Is called after each iteration, with an object that has the `iteration`, from 1,
             and the current `solution`.
+        checkpoint: A file in which the solve is saved as it goes, and at its end. If the file
+            exists, the solve resumes from it, and `max_iterations` counts from the first start.
+        checkpoint_every: The seconds between two saves.
 
     Warns:
         ConvergenceWarning: If a sample does not converge. `Result.status` says why.
@@ -74,8 +82,15 @@ def solve(
         raise TypeError(f"layer must be an instance, such as ForwardBackward(), not {layer!r}.")
     if isinstance(warm_start, Result):
         warm_start = warm_start.solution, warm_start.dual
+    if checkpoint is not None and generator is None:
+        generator = torch.Generator().manual_seed(draw_seed(None))
     course = Course(methods, generator, warm_start)
-    return report(course, iterate(course, settings, polishes=layer is None or tol > 0))
+    file = (
+        None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, course, settings)
+    )
+    return report(
+        course, iterate(course, settings, polishes=layer is None or tol > 0, checkpoint=file)
+    )
 
 
 def method_of(layer: Iteration[Any], statement: Statement, settings: Settings) -> Method:

@@ -1,12 +1,13 @@
 """Judging each sample at a check, and keeping it as it was when it was decided."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsplit._support.modes import readable
-from torchsplit._support.tensors import cast, epsilon, norm, relative
+from torchsplit._support.tensors import cast, chosen, epsilon, norm, relative
 from torchsplit.problems.scales import size_of_data
 from torchsplit.problems.trust import doubts
 from torchsplit.runs.run import Run
@@ -69,7 +70,7 @@ class Judge:
     def check(self, *, last: bool) -> bool:
         """Measure the run, and say whether it is over."""
         run, running = self.course.run, self.status == RUNNING
-        residual, objective = measure(run)
+        residual, objective = self._measure(run)
         is_tiled, answer = isinstance(run, TiledRun), None
         x, v = ([], []) if is_tiled else (run.primal(), run.dual())
         residual = self._unless_running_away(run, residual, x, v)
@@ -79,7 +80,8 @@ class Judge:
         status = torch.where(residual.isfinite(), RUNNING, NON_FINITE)
         if self.tol and not self.is_doubted:
             status = torch.where(residual <= self.tol, CONVERGED, status)
-        status = self._with_diagnosis(run, status, x, v, residual)
+        status, suspected, times = self._diagnosed(run, status, x, v, residual)
+        self.last = _Check(x, v, residual, suspected, times)
         self._record(run, Measures(residual, objective), running)
         self.status = torch.where(running, status, self.status)
         over, changed = last, False
@@ -91,6 +93,28 @@ class Judge:
         if over or changed:
             self._keep(answer or self._answer(run, x, v, residual), running)
         return over
+
+    def memory(self) -> dict[str, Any]:
+        names = "tol", "status", "kept", "last", "first_step"
+        start = self.start if self.last is None else None
+        return {name: getattr(self, name) for name in names} | {
+            "checks": list(self.checks),
+            "start": start,
+        }
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        """Go on from another judge's `memory`. Its verdicts stand if its tolerance was the same."""
+        self.checks = [(iteration, Measures(*found)) for iteration, found in memory["checks"]]
+        self.last, self.first_step = (
+            memory["last"] and _Check(*memory["last"]),
+            memory["first_step"],
+        )
+        self.start = memory["start"] or self.start
+        if memory["tol"] == self.tol:
+            self.status, self.kept = memory["status"], memory["kept"] and Answer(*memory["kept"])
+
+    def _measure(self, run: Run[Any]) -> Measures:
+        return measure(run)
 
     def _answer(self, run: Run[Any], x: list[Tensor], v: list[Tensor], residual: Tensor) -> Answer:
         if isinstance(run, TiledRun):
@@ -137,10 +161,10 @@ class Judge:
             )
         return residual
 
-    def _with_diagnosis(
+    def _diagnosed(
         self, run: Run[Any], status: Tensor, x: list[Tensor], v: list[Tensor], residual: Tensor
-    ) -> Tensor:
-        """Look into the samples that have made little progress."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Look into the slow samples. Return the status, what is suspected, and for how long."""
         last, suspected, self.stalled = self.last, torch.zeros_like(status), False
         times = torch.ones_like(status)
         running = (status == RUNNING) & (self.status == RUNNING)
@@ -156,8 +180,7 @@ class Judge:
                 suspected = torch.where(is_infeasible(run.problem, x, dv), INFEASIBLE, suspected)
                 times = torch.where(suspected == last.suspected, last.times + 1, times)
                 status = torch.where(running & (times >= _CHECKS_FOR_A_VERDICT), suspected, status)
-        self.last = _Check(x, v, residual, suspected, times)
-        return status
+        return status, suspected, times
 
     def _record(self, run: Run[Any], measures: Measures, running: Tensor) -> None:
         values = [cast(value, self.course.given.x0[0]) for value in measures]
@@ -168,9 +191,7 @@ class Judge:
         self.checks.append((run.iteration, Measures(*values)))
 
     def _keep(self, answer: Answer, running: Tensor) -> None:
-        def merged(new: Tensor, old: Tensor) -> Tensor:
-            return torch.where(running.reshape(-1, *[1] * (new.ndim - 1)), new, old)
-
+        merged = partial(chosen, running)
         if answer.gap is not None:
             answer = answer._replace(gap=cast(answer.gap, answer.x[0]))
         if self.kept is not None:

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torchvision.transforms.v2 import functional
 
+from torchsplit._support.atomic import write_atomically
 from torchsplit.imaging.demo.figure import draw
-from torchsplit.imaging.files.atomic import write_atomically
 from torchsplit.imaging.files.photographs import TEST, TRAINING, photograph
 from torchsplit.imaging.measurement import Measurement
 from torchsplit.imaging.metrics import psnr

@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 from PIL import ExifTags, Image
 
-from torchsplit.imaging.files.atomic import PathLike
+from torchsplit._support.atomic import PathLike
 from torchsplit.imaging.files.picture import (
     MAX_PIXELS,
     Array,

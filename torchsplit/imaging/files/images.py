@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsplit._support.atomic import PathLike, write_atomically
 from torchsplit._support.part import require_choice
-from torchsplit.imaging.files.atomic import PathLike, write_atomically
 from torchsplit.imaging.files.decoding import format_of, read_picture
 from torchsplit.imaging.files.encoding import SUFFIXES, as_rgb, encode, format_for
 from torchsplit.imaging.files.picture import Picture, split_alpha, to_array, to_tensor

@@ -9,8 +9,8 @@ import safetensors
 import safetensors.torch
 import torch
 
+from torchsplit._support.atomic import PathLike, write_atomically
 from torchsplit._support.part import require_choice
-from torchsplit.imaging.files.atomic import PathLike, write_atomically
 from torchsplit.imaging.models.base import Model
 from torchsplit.imaging.models.general import General
 from torchsplit.imaging.models.learned import LearnedRegulariser

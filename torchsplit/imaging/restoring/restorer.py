@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 from tqdm import tqdm
 
+from torchsplit._support.atomic import require_absent, write_atomically
 from torchsplit._support.fusion import fusing
 from torchsplit._support.part import require_count
-from torchsplit.imaging.files.atomic import require_absent, write_atomically
 from torchsplit.imaging.files.decoding import read_picture
 from torchsplit.imaging.files.encoding import encode, format_for, require_fit
 from torchsplit.imaging.files.images import image_files

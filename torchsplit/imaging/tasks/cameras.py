@@ -41,7 +41,8 @@ def details(x: Tensor, scales: int = _SCALES) -> list[Tensor]:
 
     The channels of a colour picture are turned to luma and chroma first.
     """
-    x, found = to_luma_chroma(x[None])[0] if len(x) == 3 else x, []
+    found: list[Tensor] = []
+    x = to_luma_chroma(x[None])[0] if len(x) == 3 else x
     while len(found) < scales and min(x.shape[1:]) > 1:
         even = x[:, None, : x.shape[1] // 2 * 2, : x.shape[2] // 2 * 2]
         a, b, c, d = pixel_unshuffle(even, 2).unbind(1)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsplit.imaging.files.atomic import PathLike
+from torchsplit._support.atomic import PathLike
 from torchsplit.imaging.files.decoding import format_of
 from torchsplit.imaging.files.images import read_image
 from torchsplit.imaging.files.tables import read_table

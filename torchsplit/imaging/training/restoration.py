@@ -12,10 +12,10 @@ from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 from torchvision.utils import make_grid
 
+from torchsplit._support.atomic import write_atomically
 from torchsplit._support.fusion import fusing
 from torchsplit._support.positive import Positive
 from torchsplit._support.tensors import squares
-from torchsplit.imaging.files.atomic import write_atomically
 from torchsplit.imaging.files.images import write_image
 from torchsplit.imaging.metrics import psnr, ssim
 from torchsplit.imaging.models import Model

@@ -1,6 +1,7 @@
 """Forward-backward steps on single blocks of the columns of a matrix, many in one call."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -107,6 +108,7 @@ class CoordinateRun(Run[Any]):
 
     z: Iterates
     kernel_name = "coordinate steps"
+    remembered = ("moving",)
 
     def __init__(
         self, plain: Run[Any], columns: Any, edges: np.ndarray, norms: Tensor, exact: bool
@@ -187,6 +189,17 @@ class CoordinateRun(Run[Any]):
             favoured = moving.nonzero()[:, 0]
             odds = _VISITS * len(favoured) / len(moving)
             sweep.favour(favoured, min(max(odds / (1 + odds), 0.5), _FAVOURED_SHARE))
+
+    def memory(self) -> dict[str, Any]:
+        sweep = self.layer.sweep
+        return super().memory() | {
+            "law": [sweep.favoured, sweep.share] if isinstance(sweep, Favouring) else None
+        }
+
+    def recall(self, memory: Mapping[str, Any]) -> None:
+        super().recall({name: value for name, value in memory.items() if name != "law"})
+        if isinstance(self.layer.sweep, Favouring):
+            self.layer.sweep.favour(*memory["law"])
 
     def refresh(self) -> None:
         pass

@@ -9,7 +9,7 @@ import torch
 import torchsplit as ts
 from torchsplit.functions import L21, SquaredDistance
 from torchsplit.imaging import write_image
-from torchsplit.linops import MRI, Gradient
+from torchsplit.linops import MRI, Gradient, coil_maps
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("kspace", type=Path, help="centred complex k-space, (coils, H, W), as .npy")
@@ -22,12 +22,7 @@ to_images = MRI(1.0, centered=True).adjoint
 zero_filled = to_images(kspace).norm(dim=1, keepdim=True)
 kspace, zero_filled = kspace / zero_filled.max(), zero_filled / zero_filled.max()
 
-# The coils vary slowly, so the fully sampled centre gives their maps.
-rows, columns = (torch.arange(n) - n // 2 for n in kspace.shape[2:])
-window = torch.cos((torch.hypot(rows[:, None] / 12, columns / 12)).clamp(max=1) * torch.pi / 2) ** 2
-smooth = to_images(kspace * window)
-size = smooth.norm(dim=1, keepdim=True)
-operator = MRI(mask, smooth / size * (size > 0.03 * size.max()), centered=True)
+operator = MRI(mask, coil_maps(kspace, centered=True), centered=True)
 
 problem = (SquaredDistance(kspace) @ operator).split(8) + 0.002 * L21() @ Gradient()
 result = ts.solve(problem, operator.adjoint(kspace), tol=1e-3, generator=torch.manual_seed(0))

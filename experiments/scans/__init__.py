@@ -1,0 +1,1 @@
+"""Short scripts that each reconstruct one scan."""

@@ -1,0 +1,101 @@
+"""Coil sensitivities from the data themselves."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from torchsplit._support.devices import widened
+from torchsplit._support.part import require_count, require_finite
+from torchsplit.linops.gate import as_tensor
+
+_KERNEL = 6
+_SIGNAL = 0.02  # Singular values below this share of the largest are taken for noise.
+_ENTRIES_AT_ONCE = 2**22
+
+
+@torch.no_grad()
+def coil_maps(
+    kspace: Tensor, *, centered: bool = False, calibration: int = 24, crop: float = 0.9
+) -> Tensor:
+    """Estimate sensitivities from the fully sampled middle of k-space, by ESPIRiT.
+
+    The maps have the shape of `kspace` and a unit sum of squares, and go into `MRI` as they are.
+
+    Args:
+        kspace: Complex `(B, coils, H, W)` or `(B, coils, D, H, W)`, zero where it is not measured.
+        centered: Whether the origins of k-space and of the image are in the middle, as for `MRI`.
+        calibration: The largest side of the region to use. A smaller one is found if need be.
+        crop: Where a pixel's eigenvalue is below this, it has no signal and its maps are zero.
+    """
+    kspace = as_tensor(kspace, "coil_maps")
+    require_count("calibration", calibration, 4)
+    if kspace.ndim not in (4, 5) or not kspace.is_complex():
+        raise ValueError(
+            f"kspace is {kspace.dtype} of shape {tuple(kspace.shape)}, but must be complex "
+            "(B, coils, H, W) or (B, coils, D, H, W). Add the batch axis with kspace[None]."
+        )
+    require_finite("kspace", kspace)
+    axes = list(range(2, kspace.ndim))
+    samples = kspace if centered else torch.fft.fftshift(kspace, axes)
+    maps = torch.stack(
+        [_maps(_middle(k, calibration), k.shape[1:], crop).to(k.dtype) for k in samples]
+    )
+    return maps if centered else torch.fft.ifftshift(maps, axes)
+
+
+def _middle(kspace: Tensor, most: int) -> Tensor:
+    """Grow a box around the zero frequency, one face at a time, while it is all measured."""
+    measured, shape = (kspace != 0).any(0).cpu(), kspace.shape[1:]
+    box = [slice(n // 2, n // 2 + 1) for n in shape]
+    for _, axis, (down, up) in itertools.product(range(most), range(len(shape)), ((1, 0), (0, 1))):
+        side = slice(box[axis].start - down, box[axis].stop + up)
+        trial = [*box[:axis], side, *box[axis + 1 :]]
+        if (
+            side.start >= 0
+            and side.stop <= min(shape[axis], side.start + most)
+            and measured[*trial].all()
+        ):
+            box = trial
+    found = kspace[:, *box]
+    if any(side < min(4, n) for side, n in zip(found.shape[1:], shape, strict=True)):
+        raise ValueError(
+            f"Only {tuple(found.shape[1:])} frequencies around zero are all measured, which is too "
+            "few to calibrate on. Check `centered`: it says whether zero is in the middle or first."
+        )
+    return widened(found)
+
+
+def _maps(middle: Tensor, shape: torch.Size, crop: float) -> Tensor:
+    """At each pixel, the maps are what projecting onto the patches of k-space leaves unchanged."""
+    coils, sides = len(middle), [min(_KERNEL, (n + 1) // 2) for n in middle.shape[1:]]
+    patches = middle
+    for axis, side in enumerate(sides, 1):
+        patches = patches.unfold(axis, side, 1)
+    patches = patches.reshape(coils, -1, math.prod(sides)).transpose(1, 2).flatten(0, 1)
+    basis, values, _ = torch.linalg.svd(patches, full_matrices=False)
+    kernels = basis[:, values > _SIGNAL * values[0]].T.reshape(-1, coils, *sides)
+    # The projection is a matrix of coils that varies over the image with few frequencies.
+    lags, axes = [2 * side - 1 for side in sides], list(range(-len(sides), 0))
+    coarse = torch.fft.ifftn(kernels, lags, axes, norm="forward")
+    matrices = torch.einsum("kc...,kd...->cd...", coarse, coarse.conj()) / math.prod(sides)
+    matrices = torch.fft.fftn(matrices, dim=axes, norm="forward").movedim((0, 1), (-2, -1))
+    waves = [_waves(n, count, matrices) for n, count in zip(shape, lags, strict=True)]
+    strongest = torch.linalg.svd(middle.flatten(1), full_matrices=False)[0][:, 0]
+    maps = []
+    for rows in waves[0].split(max(_ENTRIES_AT_ONCE // (math.prod(shape[1:]) * coils**2), 1)):
+        local = matrices
+        for axis, wave in enumerate([rows, *waves[1:]]):
+            local = torch.tensordot(wave, local, ([1], [axis])).movedim(0, axis)
+        eigenvalues, vectors = torch.linalg.eigh(local)
+        top = vectors[..., -1]
+        phase = (top @ strongest.conj()).sgn().conj()
+        maps.append(top * (phase * (eigenvalues[..., -1] > crop))[..., None])
+    return torch.cat(maps).movedim(-1, 0)
+
+
+def _waves(n: int, lags: int, like: Tensor) -> Tensor:
+    pixels = (torch.arange(n, device=like.device) - n // 2).to(like.real)
+    frequencies = torch.fft.fftfreq(lags, 1 / lags, dtype=pixels.dtype, device=like.device)
+    return (2j * math.pi / n * pixels[:, None] * frequencies).exp()

@@ -1,0 +1,92 @@
+"""Stopping a solve whose terms are spread over ranks.
+
+Each rank puts its own terms to the usual tests, with those of the others replaced by their tangent
+at the current point. Together those are the optimality conditions of the whole problem.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsplit._support.tensors import Scalar, add, align, dot, epsilon, norm
+from torchsplit.functions.base import Function
+from torchsplit.linops.base import Identity
+from torchsplit.problems.bound import Bound
+from torchsplit.problems.statement import Summand
+from torchsplit.runs.run import Run
+from torchsplit.solving.confirmation import strict_residual
+from torchsplit.solving.course import Answer
+from torchsplit.solving.optimality import Measures, feasible, optimality
+from torchsplit.solving.ranks.run import SharedRun
+from torchsplit.solving.stopping import Judge
+
+
+class _Tangent(Function):
+    """`value + ⟨slope, u − x⟩`."""
+
+    convex = smooth = True
+    coupled_axes = None
+
+    def __init__(self, x: Tensor, value: Tensor, pull: Tensor, nonnegative: bool) -> None:
+        super().__init__()
+        self.x, self.value, self.pull, self.nonnegative = x, value, pull, nonnegative
+        self.fusable = False
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.value + dot(self.pull, u - self.x)
+
+    def gradient(self, u: Tensor) -> Tensor:
+        return self.pull
+
+    def prox(self, u: Tensor, gamma: Scalar) -> Tensor:
+        return u - align(gamma, u) * self.pull
+
+    def slope(self, u: Tensor) -> Tensor:
+        return norm(self.pull)
+
+
+class SharedJudge(Judge):
+    """It gives every rank the same verdict. It does not look for infeasibility, nor for a gap."""
+
+    def begin(self) -> None:
+        super().begin()
+        self._memo: dict[str, Any] = {}
+
+    def _measure(self, run: Run[Any]) -> Measures:
+        assert isinstance(run, SharedRun)
+        own, group, x, v = run.local.problem, run.group, run.primal(), run.local.dual()
+        (pull,), images = own.L.adjoint(v), own.L.forward(x)
+        value = add(
+            [
+                own.ones[0] * 0,
+                *[g(u) for g, u in zip(own.g, images, strict=True) if not g.indicator],
+            ]
+        )
+        signed = group.any(not all(g.nonnegative for g in own.g))
+        others = _Tangent(x[0], group.sum(value) - value, group.sum(pull) - pull, not signed)
+        terms = [*own.terms, Summand(others, {0: Identity()}, smooth=True)]
+        self._view = Bound(own.statement, own.x0, own.f, terms, [*own.images, own.x0[0]])
+        self._view.L, self._view._memo = own.L, self._memo
+        residual, objective = optimality(self._view, x, v)
+        return Measures(group.max(residual.nan_to_num(torch.inf, torch.inf)), group.max(objective))
+
+    def _confirmed(
+        self, run: Run[Any], x: list[Tensor], v: list[Tensor], quick: Measures
+    ) -> tuple[Answer, Tensor]:
+        assert isinstance(run, SharedRun)
+        old_x, old_v = self.start if self.last is None else self.last[:2]
+        answer = self._answer(run, x, v, quick.residual)
+        way = [x[0] - old_x[0]], [v[k] - old_v[k] for k in run.places]
+        strict = strict_residual(self._view, answer[:2], way, None, self.tol, epsilon(x[0]))
+        # Each rank has measured its own share of the error in the objective.
+        return answer, run.group.sum(strict.nan_to_num(1.0, 1.0)).clamp(max=1)
+
+    def _answer(self, run: Run[Any], x: list[Tensor], v: list[Tensor], residual: Tensor) -> Answer:
+        assert isinstance(run, SharedRun)
+        return Answer(feasible(run.problem, x), run.local.dual())
+
+    def _diagnosed(
+        self, run: Run[Any], status: Tensor, x: list[Tensor], v: list[Tensor], residual: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return status, torch.zeros_like(status), torch.ones_like(status)
