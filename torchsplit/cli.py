@@ -1,6 +1,7 @@
 """The command line. Torch is imported only once the arguments are known to be sound."""
 
 import argparse
+import contextlib
 import sys
 from collections.abc import Sequence
 from fractions import Fraction
@@ -33,6 +34,13 @@ def _noise_level(text: str) -> float:
     return level
 
 
+def _factor(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) <= 100:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0 and up to 100, such as 0.5")
+
+
 def _positive(text: str) -> int:
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
@@ -61,6 +69,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     restore.add_argument("--mask", type=Path, help="a picture, black where pixels are missing")
     restore.add_argument("--scale", type=_positive, default=1, help="enlarge by this factor")
+    restore.add_argument(
+        "--smoothing", type=_factor, default=1.0, help="below 1 keeps more grain, above 1 less"
+    )
 
     evaluate = command("evaluate", "degrade clean pictures, restore them, and print PSNR and SSIM")
     evaluate.add_argument("input", type=Path, help="a clean picture, or a folder of them")
@@ -78,7 +89,7 @@ def _parser() -> argparse.ArgumentParser:
             "--sigma", type=_noise_level, help=f"noise level, as 0.1 or 25/255 (default: {default})"
         )
         sub.add_argument(
-            "--model", default="adaptive", help="adaptive (default), convex or a model file"
+            "--model", default="general", help="general (default), adaptive, convex or a file"
         )
         sub.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
     commands.add_parser("fit", help="train a model from a configuration file", add_help=False)
@@ -101,6 +112,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (OSError, ValueError) as error:
         _complain(error)
         return 1
+    except MemoryError:
+        _complain(ValueError("There is not enough memory."))
+        return 1
     except KeyboardInterrupt:
         return 130
 
@@ -109,12 +123,17 @@ def _complain(error: Exception) -> None:
     print(f"torchsplit: error: {' '.join(str(error).splitlines())}", file=sys.stderr)
 
 
+def _remark(text: str) -> None:
+    print(f"torchsplit: note: {text}.", file=sys.stderr)
+
+
 def _demo(arguments: argparse.Namespace) -> int:
-    from torchsplit._support.atomic import require_absent
+    from torchsplit._support.atomic import require_absent, require_writable
     from torchsplit.imaging.demo.comparison import OUTPUTS, run_demo
 
     for name in OUTPUTS:
         require_absent(arguments.output / name, force=arguments.force)
+        require_writable(arguments.output / name)
     print(run_demo(arguments.output, arguments.steps))
     print(f"\nWrote {', '.join(OUTPUTS)} to {arguments.output}")
     return 0
@@ -137,7 +156,7 @@ def _model(arguments: argparse.Namespace) -> "Model":
 
 def _restore(arguments: argparse.Namespace) -> int:
     from torchsplit.imaging import read_image, read_kernel
-    from torchsplit.imaging.restoring.restorer import Restorer, jobs
+    from torchsplit.imaging.restoring.restorer import Restorer, jobs, skipped
     from torchsplit.imaging.tasks.kernels import gaussian_kernel
 
     pairs, kernel, mask = jobs(arguments.input, arguments.output), None, None
@@ -150,31 +169,42 @@ def _restore(arguments: argparse.Namespace) -> int:
         marks = read_image(arguments.mask).mean(0, keepdim=True)
         mask = (marks > marks.max() / 2).float()
     restorer = Restorer(
-        _model(arguments), arguments.sigma, kernel, mask, arguments.scale, arguments.device
+        _model(arguments),
+        arguments.sigma,
+        kernel,
+        mask,
+        arguments.scale,
+        arguments.device,
+        arguments.smoothing,
     )
     failures = 0
     for source, target in pairs:
         try:
-            sigma = restorer.file(
+            report = restorer.file(
                 source, target, force=arguments.force, keep_format=target != arguments.output
             )
         except (OSError, ValueError) as error:
             _complain(error)
             failures += 1
         else:
-            print(f"{source} -> {target} (noise {255 * sigma:.1f}/255)")
+            print(f"{source} -> {target} (noise {report.noise})", flush=True)
+            if report.lost:
+                _remark(f"{target} could not keep: {', '.join(report.lost)}")
+    if others := skipped(arguments.input, pairs):
+        _remark(f"skipped as folders, hidden files or no pictures: {', '.join(others)}")
     return int(failures > 0)
 
 
 def _evaluate(arguments: argparse.Namespace) -> int:
     from statistics import fmean
 
-    from torchsplit._support.atomic import require_absent
+    from torchsplit._support.atomic import require_absent, require_writable
     from torchsplit.imaging import evaluation, read_image
     from torchsplit.imaging.files.images import image_files
 
     if arguments.csv:
         require_absent(arguments.csv, force=arguments.force)
+        require_writable(arguments.csv)
     name, options = (
         evaluation.task_in(arguments.config) if arguments.config else (arguments.task, {})
     )

@@ -11,10 +11,11 @@ from PIL import Image
 
 from tests.imaging.test_files import PROFILE
 from torchsplit.cli import main
-from torchsplit.imaging import load_pretrained, read_image, restore, save_model, write_image
+from torchsplit.imaging import read_image, save_model, write_image
 from torchsplit.imaging.files.photographs import photograph
 from torchsplit.imaging.metrics import psnr
 from torchsplit.imaging.models import TotalVariation
+from torchsplit.imaging.restoring import windows
 from torchsplit.imaging.restoring.noise import estimate_noise
 from torchsplit.imaging.tasks.kernels import gaussian_kernel
 from torchsplit.linops import Blur
@@ -85,7 +86,7 @@ def test_masked_pixels_are_filled(tmp_path):
 
 def test_enlarging_beats_bicubic_interpolation(tmp_path):
     resize = torch.nn.functional.interpolate
-    small = resize(CLEAN[None], scale_factor=0.5, mode="bilinear", antialias=True)
+    small = resize(CLEAN[None], scale_factor=0.5, mode="bicubic", antialias=True)
     write_image(tmp_path / "in.png", small[0])
     assert (
         run(
@@ -107,12 +108,15 @@ def test_enlarging_beats_bicubic_interpolation(tmp_path):
 
 
 def test_windows_leave_no_seam(tmp_path, monkeypatch):
-    monkeypatch.setattr(restore, "_WINDOW", 192)
+    monkeypatch.setattr(windows, "_WINDOW", 192)
     y = noisy(photograph("camera.png")[:, :200, :330], 0.1)
     write_image(tmp_path / "in.npy", y)
     assert run("restore", tmp_path / "in.npy", "-o", tmp_path / "out.npy", "--sigma", 0.1) == 0
-    whole = load_pretrained("adaptive")(y[None], 0.1)[0]
-    assert (read_image(tmp_path / "out.npy") - whole).abs().max() < 1 / 255
+    monkeypatch.undo()
+    assert run("restore", tmp_path / "in.npy", "-o", tmp_path / "whole.npy", "--sigma", 0.1) == 0
+    assert (
+        read_image(tmp_path / "out.npy") - read_image(tmp_path / "whole.npy")
+    ).abs().max() < 1 / 255
 
 
 def test_one_bad_file_does_not_stop_a_folder_and_nothing_is_overwritten(tmp_path, capsys):
@@ -127,7 +131,9 @@ def test_one_bad_file_does_not_stop_a_folder_and_nothing_is_overwritten(tmp_path
     assert sorted(path.name for path in target.iterdir()) == ["dot.png", "misnamed.jpg"]
     with Image.open(target / "misnamed.jpg") as image:
         assert image.format == "PNG"
-    assert capsys.readouterr().err.count("torchsplit: error") == 1
+    error, note = capsys.readouterr().err.splitlines()
+    assert "bad.png" in error
+    assert note.endswith("no pictures: notes.txt.")
 
     (target / "dot.png").write_bytes(b"mine")
     assert run("restore", source / "dot.png", "-o", target) == 1
@@ -146,6 +152,8 @@ def test_one_bad_file_does_not_stop_a_folder_and_nothing_is_overwritten(tmp_path
         (["--model", "adaptiv"], "no model file"),
         (["--device", "nonsense"], "not available"),
         (["--scale", "1000"], "megapixels"),
+        (["--scale", "150"], "GB of memory"),
+        (["-o", "x" * 300 + ".png"], "too long"),
         (["-o", "out.gif"], "Cannot tell a format"),
     ],
 )

@@ -8,7 +8,9 @@ from types import ModuleType
 
 _RUNS = ("balance", "ceilings", "hypotheses", "moves", "run", "state", "tiled")
 _FILES = ("decoding", "encoding", "photographs", "picture", "tables")
+_MODELS = ("data_fit", "filter_prior", "learned", "weight_network")
 _MOVED = {
+    **{f"imaging.models.{name}": f"imaging.models.plug_and_play.{name}" for name in _MODELS},
     **{f"layers.{name}": f"runs.{name}" for name in _RUNS},
     **{f"imaging.{name}": f"imaging.files.{name}" for name in _FILES},
     "imaging.models.colour": "imaging.colour",

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchsplit._support.atomic import write_atomically
 from torchsplit._support.part import require_choice
 from torchsplit.imaging import tasks
+from torchsplit.imaging.files.text import decoded
 from torchsplit.imaging.metrics import psnr, ssim
 from torchsplit.imaging.models import Model
 
@@ -79,7 +80,7 @@ def task_in(config: Path) -> tuple[str, dict[str, Any]]:
     """Return the name and the options of the task in a training configuration."""
     names = {cls.__name__: name for name, cls in TASKS.items()}
     try:
-        entry = yaml.safe_load(config.read_bytes())["data"]["task"]
+        entry = yaml.safe_load(decoded(config.read_bytes()))["data"]["task"]
         name = names[entry["class_path"].rpartition(".")[2]]
     except (yaml.YAMLError, KeyError, TypeError) as error:
         raise ValueError(f"{config} has no data.task.class_path that names a task.") from error

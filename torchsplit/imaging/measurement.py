@@ -1,6 +1,7 @@
 """What a model restores from."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,10 +9,11 @@ from torch.nn.functional import adaptive_avg_pool2d, interpolate, pad
 
 from torchsplit._support.modes import readable
 from torchsplit._support.part import require_finite, require_positive
-from torchsplit._support.tensors import align, cast, dot, ratio
+from torchsplit._support.tensors import align, cast, dot, ratio, squares
 from torchsplit.functions import Function, Poisson, SquaredDistance
 from torchsplit.functions.quadratics import require_float
-from torchsplit.linops import Blur, LinearOperator, Radon
+from torchsplit.linops import NUFFT, Blur, LinearOperator
+from torchsplit.linops.beam import Beam
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Measurement:
         mask: Zero at the entries of `y` that were not observed.
         gain: The value of one photon if the noise is Poisson, and `None` if it is Gaussian.
         margin: How many pixels on each side of `x` lie outside the field of view.
+        variation: The deviation of Gaussian noise at each entry of `y`, relative to `sigma`.
+        bounded: Whether `x` is known to lie in [0, 1], and not only to be of about that range.
     """
 
     y: Tensor
@@ -35,6 +39,8 @@ class Measurement:
     mask: Tensor | None = None
     gain: float | None = None
     margin: int = 0
+    variation: Tensor | None = None
+    bounded: bool = True
 
     @classmethod
     def of(
@@ -73,6 +79,8 @@ class Measurement:
     def least_squares(self, mean: Tensor | None = None) -> Function:
         """Return the likelihood, or for Poisson noise its quadratic model around a `mean`."""
         weights = self.mask
+        if self.variation is not None:
+            weights = self.variation**-2 * (1 if weights is None else weights)
         if self.gain is not None and mean is not None:
             variance = self.gain * mean.clamp(min=self.gain)
             weights = (
@@ -92,9 +100,11 @@ class Measurement:
 
     def mirrored(self, margin: int) -> "Measurement":
         """Extend data that lie on the image's own pixels, so that its border is regularised too."""
-        y, start = mirrored(self.y, margin), mirrored(self.start, margin)
-        mask = None if self.mask is None else mirrored(self.mask, margin)
-        return replace(self, y=y, start=start, mask=mask)
+        planes = {name: getattr(self, name) for name in ("y", "start", "mask", "variation")}
+        extended: dict[str, Any] = {
+            k: mirrored(v, margin) for k, v in planes.items() if v is not None
+        }
+        return replace(self, **extended)
 
     def _through_operator(self, function: Function) -> Function:
         return function if self.operator is None else function @ self.operator
@@ -105,8 +115,12 @@ def inside(x: Tensor, margin: int) -> Tensor:
 
 
 def _first_estimate(y: Tensor, operator: LinearOperator) -> Tensor:
-    if isinstance(operator, Radon):
+    if isinstance(operator, Beam):
         return operator.filtered_backprojection(y).clamp(0, 1)
+    if isinstance(operator, NUFFT):
+        power = squares(operator.held("weights", y))
+        density = cast(operator.density_compensation(), y)
+        return operator.adjoint(ratio(density, power.expand_as(density)) * y).real.clamp(0, 1)
     x = operator.adjoint(y).real
     if x.ndim != 4:
         return x

@@ -20,7 +20,7 @@ class _Wrapper(LinearOperator):
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()
         self.adopt(operator=operator)
-        self.shared = operator.shared
+        self.shared, self.remembers_norm = operator.shared, operator.remembers_norm
 
     def check(self, x: Tensor) -> None:
         super().check(x)
@@ -58,6 +58,10 @@ class Multiple(_Wrapper):
         x = self.operator.adjoint(y)
         return align(self.held("factor").conj(), x) * x
 
+    def norm(self, x: Tensor) -> Tensor:
+        own = self.remembers_norm
+        return self.held("factor", x).abs() * self.operator.norm(x) if own else super().norm(x)
+
     def norm_bound(self, x: Tensor) -> Tensor | None:
         bound = self.operator.norm_bound(x)
         return None if bound is None else self.held("factor", x).abs() * bound
@@ -90,8 +94,7 @@ class RealDomain(_Wrapper):
         return self.operator.normal_product(x).real
 
     def norm(self, x: Tensor) -> Tensor:
-        own = type(self.operator).norm is not LinearOperator.norm and self.norm_bound(x) is None
-        return self.operator.norm(x) if own else super().norm(x)
+        return self.operator.norm(x) if self.remembers_norm else super().norm(x)
 
     def norm_bound(self, x: Tensor) -> Tensor | None:
         return self.operator.norm_bound(x)

@@ -32,6 +32,8 @@ class LinearOperator(Part):
     isometry: bool = False
     #: Whether every sample meets the same map, whatever the size of the batch.
     shared: bool = False
+    #: Whether `norm` keeps what it has found by iteration, so that wrappers should ask it.
+    remembers_norm: bool = False
 
     def forward(self, x: Tensor) -> Tensor:
         """Apply the operator."""

@@ -45,6 +45,7 @@ class NUFFT(LinearOperator):
         split_by: What `split` cuts. By default the coils if there are maps, and else the spokes.
     """
 
+    remembers_norm = True
     _bound = False
     _toeplitz: Tensor | None = None
 
@@ -85,10 +86,9 @@ class NUFFT(LinearOperator):
         return self.held("weights", y) * y
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if y.ndim < len(self._samples()) + 2 or y.shape[-len(self._samples()) :] != self._samples():
-            raise ValueError(
-                f"This NUFFT has data of shape (B, C, *{tuple(self._samples())}), not {tuple(y.shape)}."
-            )
+        samples = tuple(self._samples())
+        if y.ndim < len(samples) + 2 or y.shape[-len(samples) :] != samples:
+            raise ValueError(f"Its data have the shape (B, C, *{samples}), not {tuple(y.shape)}.")
         return self._combined(self._transform(self.held("weights", y).conj() * y, adjoint=True))
 
     def normal_product(self, x: Tensor) -> Tensor:

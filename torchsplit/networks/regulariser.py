@@ -1,6 +1,5 @@
 """A convex regulariser that is learned."""
 
-import functools
 import math
 
 import torch
@@ -81,7 +80,9 @@ def cosine_atoms(count: int, size: int, dims: int) -> Tensor:
     """Return the lowest non-constant atoms of the DCT, a little perturbed."""
     n = torch.arange(size)
     waves = nn.functional.normalize(torch.cos(math.pi / size * (n + 0.5) * n[:, None]), dim=1)
-    order = torch.cartesian_prod(*[n] * dims).square().sum(1).argsort(stable=True)[1:]
-    atoms = functools.reduce(torch.kron, [waves] * dims).reshape(-1, *[size] * dims)
-    chosen = atoms[order[torch.arange(count) % len(order)]]
+    frequencies = torch.cartesian_prod(*[n] * dims)
+    order = frequencies.square().sum(1).argsort(stable=True)[1:]
+    chosen = torch.ones(count)
+    for axis, frequency in enumerate(frequencies[order[torch.arange(count) % len(order)]].T):
+        chosen = chosen[..., None] * waves[frequency].reshape(count, *[1] * axis, size)
     return chosen + 0.01 * torch.randn_like(chosen)

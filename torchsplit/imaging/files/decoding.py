@@ -1,56 +1,73 @@
 """Reading picture files. The format is told from the content, whatever the name says."""
 
-import logging
-import warnings
+import zlib
 from dataclasses import replace
 from pathlib import Path
 
-import imagecodecs
-import numpy as np
-import tifffile
-from PIL import ExifTags, Image
+from PIL import Image
 
 from torchsplit._support.atomic import PathLike
-from torchsplit.imaging.files.picture import (
-    MAX_PIXELS,
-    Array,
-    Picture,
-    Unsupported,
-    require_size,
-    split_alpha,
-)
+from torchsplit.imaging.files import arrays, everyday, medical, tiff
+from torchsplit.imaging.files.picture import MAX_PIXELS, Picture, Unsupported, upright
 
-_SIGNATURES = {
-    b"\x89PNG": "png",
-    b"\xff\xd8\xff": "jpeg",
-    b"II*\0": "tiff",
-    b"MM\0*": "tiff",
-    b"II+\0": "tiff",
-    b"MM\0+": "tiff",
-    b"\x93NUMPY": "npy",
+FORMATS = "PNG, JPEG, TIFF, BMP, WebP, AVIF, HEIC, NIfTI, DICOM or .npy"
+
+# Where each signature stands. A DICOM file may begin like a TIFF.
+_SIGNATURES = [
+    (128, b"DICM", "dicom"),
+    (0, b"\x89PNG", "png"),
+    (0, b"\xff\xd8\xff", "jpeg"),
+    *[(0, magic, "tiff") for magic in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")],
+    (0, b"\x93NUMPY", "npy"),
+    (8, b"WEBPVP8", "webp"),
+    (344, b"n+1\0", "nifti"),
+    (4, b"n+2\0", "nifti"),
+]
+_READERS = {
+    "tiff": tiff.read,
+    "npy": arrays.read,
+    "heic": everyday.read_heic,
+    "nifti": medical.read_nifti,
+    "nifti.gz": medical.read_nifti,
+    "dicom": medical.read_dicom,
 }
 
 
 def format_of(path: Path) -> str | None:
     with path.open("rb") as file:
-        head = file.read(16)
-    if head[:4] == b"RIFF" and head[8:12] == b"WEBP":
-        return "webp"
+        head = file.read(2048)
+    if head[:2] == b"\x1f\x8b":
+        try:
+            inner = _signed(zlib.decompressobj(31).decompress(head, 348))
+        except zlib.error:
+            return None
+        return "nifti.gz" if inner == "nifti" else None
     if head[:2] == b"BM" and head[15:16] == b"\0":
         return "bmp"
-    return next((name for magic, name in _SIGNATURES.items() if head.startswith(magic)), None)
+    if head[4:8] == b"ftyp":
+        brands = head[8 : int.from_bytes(head[:4])]
+        return (
+            "avif"
+            if b"avif" in brands
+            else "heic"
+            if b"hei" in brands or b"mif1" in brands
+            else None
+        )
+    return _signed(head)
 
 
-def read_picture(path: PathLike) -> Picture:
+def _signed(head: bytes) -> str | None:
+    return next((name for at, magic, name in _SIGNATURES if head.startswith(magic, at)), None)
+
+
+def read_pictures(path: PathLike) -> list[Picture]:
+    """Read all that a file holds. Only a TIFF may have several pictures or stacks."""
     path = Path(path)
     format = format_of(path)
     if format is None:
-        raise ValueError(
-            f"Cannot read {path}: it is not a PNG, JPEG, TIFF, BMP, WebP or .npy file."
-        )
-    reader = {"tiff": _read_tiff, "npy": _read_array}.get(format, _read_with_pillow)
+        raise ValueError(f"Cannot read {path}: it is not a {FORMATS} file.")
     try:
-        picture, orientation = reader(path)
+        found = _READERS.get(format, everyday.read)(path)
     except Image.DecompressionBombError:
         limit = f"it is above the limit of {MAX_PIXELS // 10**6} megapixels"
         raise ValueError(f"Cannot read {path}: {limit}.") from None
@@ -58,92 +75,17 @@ def read_picture(path: PathLike) -> Picture:
         raise ValueError(f"Cannot read {path}: {error}.") from None
     except Exception as error:  # Each decoder has exceptions of its own for a damaged file.
         raise ValueError(f"Cannot read {path}: it is truncated or damaged ({error}).") from error
-    alpha = None if picture.alpha is None else _upright(picture.alpha, orientation)
-    return replace(
-        picture, colour=_upright(picture.colour, orientation), alpha=alpha, format=format
-    )
+    return [_turned(replace(picture, format=format), orientation) for picture, orientation in found]
 
 
-def _upright(samples: Array, orientation: int) -> Array:
-    """Undo an EXIF orientation."""
-    if orientation in (5, 6, 7, 8):
-        samples = samples.swapaxes(0, 1)
-    if orientation in (2, 3, 6, 7):
-        samples = samples[:, ::-1]
-    return samples[::-1] if orientation in (3, 4, 7, 8) else samples
+def read_picture(path: PathLike) -> Picture:
+    first, *others = read_pictures(path)
+    if others:
+        raise ValueError(f"Cannot read {path} as one picture: it has {len(others) + 1} of them.")
+    return first
 
 
-def _read_with_pillow(path: Path) -> tuple[Picture, int]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-        opened = Image.open(path, formats=("PNG", "JPEG", "BMP", "WEBP"))
-    with opened as image:
-        require_size(image.height, image.width)
-        if image.format != "MPO" and getattr(image, "n_frames", 1) > 1:
-            raise Unsupported("it is an animation. Save the frames as separate files")
-        image.load()
-        if image.format == "PNG":
-            samples = _decode_png(path)
-        elif image.mode in ("L", "RGB", "RGBA", "CMYK"):
-            samples = np.asarray(image)
-        else:
-            samples = np.asarray(image.convert("L" if image.mode == "1" else "RGB"))
-        colour, alpha = split_alpha(samples, cmyk=image.mode == "CMYK")
-        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
-        return Picture(colour, alpha, image.info.get("icc_profile") or None), orientation
-
-
-def _decode_png(path: Path) -> Array:
-    """Decode at full depth. Pillow cuts 16-bit colour to 8 bits."""
-    # The decoder remarks on every interlaced file, though it reads them correctly.
-    logger = logging.getLogger("imagecodecs")
-    before, logger.disabled = logger.disabled, True
-    try:
-        return imagecodecs.png_decode(path.read_bytes())
-    finally:
-        logger.disabled = before
-
-
-def _read_tiff(path: Path) -> tuple[Picture, int]:
-    with tifffile.TiffFile(path) as file:
-        page = file.pages.first
-        require_size(page.imagelength, page.imagewidth)
-        pages = sum(not getattr(other, "is_reduced", False) for other in file.pages)
-        if pages > 1:
-            raise Unsupported(f"it has {pages} pages. Save them as separate files")
-        ends = [a + b for a, b in zip(page.dataoffsets, page.databytecounts, strict=True)]
-        if max(ends) > path.stat().st_size:
-            raise EOFError("the pixel data ends early")
-        samples = page.asarray()
-        if page.axes[0] == "S":
-            samples = np.moveaxis(samples, 0, -1)
-        kind = tifffile.PHOTOMETRIC(page.photometric).name
-        if kind == "PALETTE":
-            samples = (page.colormap.T[samples.astype(np.intp)] >> 8).astype(np.uint8)
-        elif samples.dtype.kind == "u" and page.bitspersample < 8 * samples.itemsize:
-            gain = np.iinfo(samples.dtype).max / (2**page.bitspersample - 1)
-            samples = (samples * np.float32(gain)).round().astype(samples.dtype)
-        decoded_to_rgb = kind == "YCBCR" and page.compression == tifffile.COMPRESSION.JPEG
-        if not decoded_to_rgb and kind not in (
-            "MINISWHITE",
-            "MINISBLACK",
-            "RGB",
-            "PALETTE",
-            "SEPARATED",
-        ):
-            raise Unsupported(f"its colour space is {kind}. Convert it to RGB")
-        colour, alpha = split_alpha(samples, cmyk=kind == "SEPARATED")
-        if kind == "MINISWHITE":
-            colour = 1 - colour if colour.dtype.kind == "f" else ~colour
-        premultiplied = tifffile.EXTRASAMPLE.ASSOCALPHA in page.extrasamples
-        picture = Picture(colour, alpha, page.iccprofile, premultiplied=premultiplied)
-        return picture, int(page.tags.valueof("Orientation", 1))
-
-
-def _read_array(path: Path) -> tuple[Picture, int]:
-    samples = np.load(path, mmap_mode="r", allow_pickle=False)
-    channels_first = samples.ndim == 3 and samples.shape[0] <= 4 < samples.shape[2]
-    samples = np.moveaxis(samples, 0, -1) if channels_first else samples
-    if samples.ndim >= 2:
-        require_size(*samples.shape[:2])
-    return Picture(*split_alpha(np.array(samples)), channels_first=channels_first), 1
+def _turned(picture: Picture, orientation: int) -> Picture:
+    alpha = None if picture.alpha is None else upright(picture.alpha, orientation)
+    colour, tags = upright(picture.colour, orientation), picture.tags.upright(orientation)
+    return replace(picture, colour=colour, alpha=alpha, tags=tags)

@@ -1,17 +1,14 @@
-"""Writing picture files, without losing depth, alpha or the colour profile in silence."""
+"""Writing picture files, without losing depth, alpha or metadata in silence."""
 
 import io
-import struct
-import zlib
 from dataclasses import replace
 from pathlib import Path
 
-import imagecodecs
 import numpy as np
-import tifffile
-from PIL import Image, ImageCms
+from PIL import ImageCms
 
-from torchsplit.imaging.files.picture import Picture, to_array, to_tensor
+from torchsplit.imaging.files import arrays, everyday, medical, png, tiff
+from torchsplit.imaging.files.picture import Picture, Unsupported, to_array, to_tensor
 
 SUFFIXES = {
     ".png": "png",
@@ -21,94 +18,142 @@ SUFFIXES = {
     ".tiff": "tiff",
     ".bmp": "bmp",
     ".webp": "webp",
+    ".avif": "avif",
     ".npy": "npy",
+    ".nii": "nifti",
+    ".nii.gz": "nifti.gz",
 }
+#: The formats that are only read, and the suffix of what is written in their place.
+SUBSTITUTES = {"heic": ".png", "dicom": ".tif"}
 
-_PNG_HEADER = 33  # the signature and the IHDR chunk
-_WEBP_LARGEST_SIDE = 16383
+_LONGEST_SIDES = {"webp": 16383, "jpeg": 65500, "avif": 32768}
+_OF_ARRAYS = ("tiff", "npy", "nifti", "nifti.gz")
+_WITH_EXIF = ("png", "jpeg", "tiff", "webp", "avif")
+_LONGEST_JPEG_SEGMENT = 65500
 
 
 def format_for(path: Path) -> str:
-    if path.suffix.lower() not in SUFFIXES:
-        raise ValueError(f"Cannot tell a format from {path}. End it in {', '.join(SUFFIXES)}.")
-    return SUFFIXES[path.suffix.lower()]
+    for suffix, format in SUFFIXES.items():
+        if path.name.lower().endswith(suffix):
+            return format
+    raise ValueError(f"Cannot tell a format from {path}. End it in {', '.join(SUFFIXES)}.")
 
 
-def require_fit(picture: Picture, format: str) -> None:
-    """Refuse a format that cannot hold the picture."""
-    dtype = picture.colour.dtype
-    depths = {"png": ("uint8", "uint16"), "tiff": (dtype.name,), "npy": (dtype.name,)}
+def require_fit(pictures: list[Picture], format: str, scale: int = 1) -> None:
+    """Refuse a format that cannot hold the pictures."""
+    picture, nifti = pictures[0], format.startswith("nifti")
+    dtype = (picture.colour if _same(picture, format) else medical.in_own_units(picture)).dtype
+    depths = ("uint8", "uint16") if format == "png" else ("uint8",)
     lost = {
-        f"{dtype} samples": dtype.name not in depths.get(format, ("uint8",)),
-        "an alpha channel": picture.alpha is not None and format in ("jpeg", "bmp"),
-        "premultiplied alpha": picture.premultiplied and format != "tiff",
+        "several pictures": len(pictures) > 1 and format != "tiff",
+        "a stack, or so many bands": not picture.is_plain() and format not in _OF_ARRAYS,
+        "channels": nifti and picture.colour.shape[-1] > 1,
+        f"{dtype} samples": dtype == np.float16
+        if nifti
+        else format not in _OF_ARRAYS and dtype.name not in depths,
+        "an alpha channel": picture.alpha is not None and (nifti or format in ("jpeg", "bmp")),
         "a colour profile": picture.profile is not None and format == "bmp",
-        "this size": format == "webp" and max(picture.colour.shape) > _WEBP_LARGEST_SIDE,
+        "this size": scale * max(picture.colour.shape[-3:-1]) > _LONGEST_SIDES.get(format, np.inf),
     }
     for what, is_lost in lost.items():
         if is_lost:
             raise ValueError(f"A {format.upper()} file cannot hold {what}. Write a TIFF instead.")
+    if nifti:
+        try:
+            medical.library("nibabel")
+        except Unsupported as error:
+            raise ValueError(f"Cannot write NIfTI: {error}.") from None
 
 
-def encode(picture: Picture, format: str) -> bytes:
-    require_fit(picture, format)
-    if picture.is_cmyk and format not in ("tiff", "jpeg"):
-        picture = as_rgb(picture)
-    samples, file = picture.samples(), io.BytesIO()
-    if format == "png":
-        return _with_profile(bytes(imagecodecs.png_encode(samples)), picture.profile)
-    if format == "npy":
-        np.save(
-            file, np.atleast_3d(samples).transpose(2, 0, 1) if picture.channels_first else samples
+def losses(pictures: list[Picture], format: str) -> list[str]:
+    """Name the metadata that a format will not get."""
+    names = []
+    for picture in pictures:
+        tags, kept = picture.tags, _for_format(picture, format, convert=False).tags
+        dpi = tags.resolution and tags.resolution.dpi()
+        has_resolution = format in ("png", "tiff") or (
+            dpi and format not in ("webp", "avif", "npy")
         )
-    elif format == "tiff":
-        alpha = "assocalpha" if picture.premultiplied else "unassalpha"
-        tifffile.imwrite(
-            file,
-            samples,
-            photometric={1: "minisblack", 3: "rgb", 4: "separated"}[picture.colour.shape[2]],
-            planarconfig="contig" if samples.ndim == 3 else None,
-            extrasamples=None if picture.alpha is None else [alpha],
-            iccprofile=picture.profile,
-            compression="zlib",
-            metadata=None,
-        )
-    else:
-        options: dict[str, dict[str, object]] = {
-            "jpeg": {"quality": 95, "subsampling": 0},
-            "webp": {"lossless": True, "exact": True},
+        lost = {
+            "EXIF": tags.exif and not kept.exif,
+            "XMP": tags.xmp and not kept.xmp,
+            "resolution": tags.resolution and not has_resolution,
+            "colour profile": picture.profile and format not in _WITH_EXIF,
+            "mark of missing values": picture.nodata is not None and format != "tiff",
         }
-        _to_pillow(picture).save(
-            file, format, icc_profile=picture.profile, **options.get(format, {})
+        names += [*tags.lost, *[name for name in tags.own if name not in kept.own]]
+        names += [name for name, is_lost in lost.items() if is_lost]
+    return list(dict.fromkeys(names))
+
+
+def encode(pictures: Picture | list[Picture], format: str) -> bytes:
+    pictures = [pictures] if isinstance(pictures, Picture) else pictures
+    require_fit(pictures, format)
+    first, *others = (_for_format(picture, format) for picture in pictures)
+    if format == "tiff":
+        return tiff.encode([first, *others])
+    if format.startswith("nifti"):
+        return medical.encode_nifti(first, compressed=format.endswith("gz"))
+    if format in ("npy", "png"):
+        return arrays.encode(first) if format == "npy" else png.encode(first)
+    return everyday.encode(first, format)
+
+
+def _same(picture: Picture, format: str) -> bool:
+    return picture.format.removesuffix(".gz") == format.removesuffix(".gz")
+
+
+def _for_format(picture: Picture, format: str, *, convert: bool = True) -> Picture:
+    tags, most = picture.tags, _LONGEST_JPEG_SEGMENT if format == "jpeg" else np.inf
+    exif, xmp = (
+        t if t and format in _WITH_EXIF and len(t) <= most else None for t in (tags.exif, tags.xmp)
+    )
+    tags = replace(tags, exif=exif, xmp=xmp, own=tags.own if _same(picture, format) else {})
+    if convert and not _same(picture, format):
+        picture = replace(picture, colour=medical.in_own_units(picture))
+        picture = picture if format in _OF_ARRAYS else as_shown(picture, keep_inks=format == "jpeg")
+    return replace(picture, tags=tags)
+
+
+def as_shown(picture: Picture, *, keep_inks: bool = False) -> Picture:
+    """Return grey or RGB that fills its type's range, with zero for black and straight alpha."""
+    dtype = picture.colour.dtype
+    if picture.bits is not None:
+        gain = np.iinfo(dtype).max / picture.limits[1]
+        colour, alpha = (
+            None if t is None else (t * gain).round().astype(dtype)
+            for t in (picture.colour, picture.alpha)
         )
-    return file.getvalue()
+        picture = replace(picture, colour=colour, alpha=alpha, bits=None)  # type: ignore[arg-type]
+    if picture.inverted:
+        picture = replace(
+            picture,
+            colour=1 - picture.colour if dtype.kind == "f" else ~picture.colour,
+            inverted=False,
+        )
+    if picture.premultiplied and picture.alpha is not None:
+        cover = to_tensor(picture.alpha)
+        straight = to_tensor(picture.colour) / cover.where(cover > 0, 1)
+        picture = replace(picture, colour=to_array(straight, dtype), premultiplied=False)
+    return _as_rgb(picture) if picture.space == "cmyk" and not keep_inks else picture
 
 
-def as_rgb(picture: Picture) -> Picture:
+def _as_rgb(picture: Picture) -> Picture:
     """Convert CMYK to sRGB: by its profile if it has one, and otherwise by the plain formula."""
     dtype = picture.colour.dtype
     if picture.profile and dtype == np.uint8:
-        inks, profile = _to_pillow(replace(picture, alpha=None)), io.BytesIO(picture.profile)
+        inks, profile = (
+            everyday.to_pillow(replace(picture, alpha=None)),
+            io.BytesIO(picture.profile),
+        )
         try:
             rgb = ImageCms.profileToProfile(
                 inks, profile, ImageCms.createProfile("sRGB"), outputMode="RGB"
             )
         except ImageCms.PyCMSError as error:
             raise ValueError(f"The picture's CMYK profile cannot be used: {error}.") from error
-        return replace(picture, colour=np.asarray(rgb), profile=None)
+        return replace(picture, colour=np.asarray(rgb), profile=None, space="rgb")
     paper = 1 - to_tensor(picture.colour)
-    return replace(picture, colour=to_array(paper[:3] * paper[3:], dtype), profile=None)
-
-
-def _to_pillow(picture: Picture) -> Image.Image:
-    if picture.is_cmyk:
-        return Image.frombytes("CMYK", picture.colour.shape[1::-1], picture.samples().tobytes())
-    return Image.fromarray(picture.samples())
-
-
-def _with_profile(png: bytes, profile: bytes | None) -> bytes:
-    if profile is None:
-        return png
-    body = b"iCCP" + b"ICC profile\0\0" + zlib.compress(profile)
-    chunk = struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
-    return png[:_PNG_HEADER] + chunk + png[_PNG_HEADER:]
+    return replace(
+        picture, colour=to_array(paper[:3] * paper[3:], dtype), profile=None, space="rgb"
+    )

@@ -1,5 +1,6 @@
 """Pictures as tensors."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -9,19 +10,36 @@ from torch import Tensor
 
 from torchsplit._support.atomic import PathLike, write_atomically
 from torchsplit._support.part import require_choice
-from torchsplit.imaging.files.decoding import format_of, read_picture
-from torchsplit.imaging.files.encoding import SUFFIXES, as_rgb, encode, format_for
-from torchsplit.imaging.files.picture import Picture, split_alpha, to_array, to_tensor
+from torchsplit.imaging.files.decoding import FORMATS, format_of, read_picture
+from torchsplit.imaging.files.encoding import SUFFIXES, as_shown, encode, format_for
+from torchsplit.imaging.files.medical import in_own_units
+from torchsplit.imaging.files.picture import Picture, to_array, to_tensor
 
 
 def read_image(path: PathLike, *, alpha: bool = False) -> Tensor:
-    """Read a PNG, JPEG, TIFF, BMP, WebP or `.npy` file as float `(C, H, W)`, upright.
+    """Read one picture as float `(C, H, W)`, upright, in any format that `restore` takes.
 
     Integer samples are scaled to [0, 1] at their full depth, and float samples are left as they
     are. The result is grey or RGB. With `alpha=True`, an alpha channel follows if there is one.
     """
     picture = read_picture(path)
-    pixels = to_tensor((as_rgb(picture) if picture.is_cmyk else picture).colour)
+    colour = in_own_units(picture)
+    if picture.stack or colour.shape[-1] > 4:
+        raise ValueError(
+            f"Cannot read {path}: its shape {colour.shape} is not that of one picture."
+        )
+    if colour.dtype.kind != "f" and colour.itemsize > 2:
+        raise ValueError(
+            f"Cannot read {path}: its type {colour.dtype} has no known white. Use floats."
+        )
+    if colour.dtype.kind == "f" and not np.isfinite(colour).all():
+        raise ValueError(f"Cannot read {path}: it contains NaN or infinity.")
+    picture = replace(picture, colour=colour)
+    if not picture.is_plain():  # `write_image` puts alpha into an array as one more band.
+        plain = Picture.of(colour)
+        picture = replace(picture, colour=plain.colour, alpha=plain.alpha, space=plain.space)
+    picture = as_shown(picture)
+    pixels = to_tensor(picture.colour)
     if alpha and picture.alpha is not None:
         return torch.cat([pixels, to_tensor(picture.alpha)])
     return pixels
@@ -47,15 +65,19 @@ def write_image(path: PathLike, image: Tensor, *, bits: Literal[8, 16, 32] | Non
             f"shape {tuple(image.shape)}. Take one sample of a batch with image[0]."
         )
     samples = to_array(image, np.dtype({8: "uint8", 16: "uint16", 32: "float32"}[bits]))
-    write_atomically(path, encode(Picture(*split_alpha(samples)), format))
+    write_atomically(path, encode(Picture.of(samples), format))
 
 
 def image_files(folder: PathLike) -> list[Path]:
     """List the files of a folder that are pictures by content or by name, without hidden ones."""
     files = sorted(p for p in Path(folder).iterdir() if p.is_file() and not p.name.startswith("."))
-    pictures = [path for path in files if path.suffix.lower() in SUFFIXES or _is_picture(path)]
+    pictures = [
+        path
+        for path in files
+        if path.suffix.lower() in (*SUFFIXES, ".heic", ".heif", ".dcm") or _is_picture(path)
+    ]
     if not pictures:
-        raise ValueError(f"{folder} holds no PNG, JPEG, TIFF, BMP, WebP or .npy file.")
+        raise ValueError(f"{folder} holds no {FORMATS} file.")
     return pictures
 
 

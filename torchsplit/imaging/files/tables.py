@@ -1,9 +1,10 @@
 """Tables of numbers, as editors and spreadsheets save them."""
 
-import codecs
 import csv
 import re
 from pathlib import Path
+
+from torchsplit.imaging.files.text import decoded
 
 _LARGEST_FILE = 2**24
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -12,12 +13,6 @@ _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
 _SUBSTITUTES = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""}
 )
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 def read_table(path: Path) -> list[list[float]]:
@@ -27,7 +22,7 @@ def read_table(path: Path) -> list[list[float]]:
     """
     if path.stat().st_size > _LARGEST_FILE:
         raise ValueError(f"{path} is too large for a table of numbers, and is not a picture.")
-    text = _decode(path.read_bytes()).translate(_SUBSTITUTES)
+    text = decoded(path.read_bytes()).translate(_SUBSTITUTES)
     lines = [(n, _COMMENT.sub("", line).strip(" ")) for n, line in enumerate(text.splitlines(), 1)]
     lines = [(n, line) for n, line in lines if line.strip(' \t,;|"')]
     while lines and _is_heading(lines[0][1], lines[-1][1]):
@@ -49,17 +44,6 @@ def read_table(path: Path) -> list[list[float]]:
     if all(any(mark in cell for row in rows for cell in row) for mark in ".,"):
         raise ValueError(f"{path} has both points and commas in its numbers. Use one decimal mark.")
     return [[float(cell.replace(",", ".")) for cell in row] for row in rows]
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        # Numbers are the same in every legacy code page, and only a title could be misread.
-        return data.decode("cp1252", errors="replace")
 
 
 def _is_heading(line: str, last_line: str) -> bool:

@@ -8,16 +8,18 @@ from typing import Any, Literal
 import safetensors
 import safetensors.torch
 import torch
+from torch import Tensor
 
 from torchsplit._support.atomic import PathLike, write_atomically
 from torchsplit._support.part import require_choice
 from torchsplit.imaging.models.base import Model
-from torchsplit.imaging.models.general import General
-from torchsplit.imaging.models.learned import LearnedRegulariser
+from torchsplit.imaging.models.general.model import General
+from torchsplit.imaging.models.plug_and_play.learned import LearnedRegulariser
 from torchsplit.imaging.models.total_variation import TotalVariation
 
 FORMAT_VERSION = 1
-PRETRAINED = ("convex", "adaptive")
+_MOST_LAYERS = 10_000
+PRETRAINED = ("general", "convex", "adaptive")
 
 # A file names one of these keys, never a class, so that loading imports nothing.
 _KINDS: dict[str, type[Model]] = {
@@ -77,6 +79,7 @@ def load_model(path: PathLike, **changes: Any) -> Model:
             "Upgrade torchsplit."
         )
     require_choice("The model's kind", kind, tuple(_KINDS))
+    _require_modest(path, config, tensors)
     try:
         with torch.random.fork_rng(devices=[]):
             model = _KINDS[kind](**config | changes)
@@ -87,6 +90,22 @@ def load_model(path: PathLike, **changes: Any) -> Model:
             f"The configuration does not match the model in {path}: {reason}"
         ) from error
     return model.eval()
+
+
+def _require_modest(path: PathLike, config: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Refuse a configuration for a model far larger than the file, before any of it is built."""
+    counts = {name: abs(value) for name, value in config.items() if isinstance(value, (int, float))}
+    weights = (
+        counts.get("filters", 1) * counts.get("size", 1) ** 2 + 20 * counts.get("width", 0) ** 2
+    )
+    steps = max(counts.get(name, 0) for name in ("depth", "stages", "rounds", "groups"))
+    if weights > sum(tensor.numel() for tensor in tensors.values()) or steps > max(
+        _MOST_LAYERS, len(tensors)
+    ):
+        raise ValueError(
+            f"The configuration does not match the model in {path}: it asks for far more memory "
+            "than its weights take."
+        )
 
 
 def load_weights(model: torch.nn.Module, path: PathLike) -> None:
@@ -100,14 +119,14 @@ def load_weights(model: torch.nn.Module, path: PathLike) -> None:
         raise ValueError(f"{path} does not hold weights of this model: {reason}") from error
 
 
-def load_pretrained(name: Literal["convex", "adaptive"], **changes: Any) -> Model:
-    """Load one of the two shipped models, for noise from 5/255 to 50/255. Its weights are frozen.
+def load_pretrained(name: Literal["general", "convex", "adaptive"], **changes: Any) -> Model:
+    """Load a shipped model, with its weights frozen. `"general"` is the one for every task.
 
-    Keywords replace entries of its configuration, such as `probability=0.75` for a random sweep.
+    Keywords replace entries of its configuration.
 
     Examples:
         >>> noisy = 0.5 + 0.1 * torch.randn(1, 1, 32, 32)
-        >>> bool(load_pretrained("adaptive")(noisy, 0.1).std() < 0.03)
+        >>> bool(load_pretrained("general")(noisy, 0.1).std() < 0.03)
         True
     """
     require_choice("name", name, PRETRAINED)

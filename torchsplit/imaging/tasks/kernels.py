@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchsplit._support.atomic import PathLike
-from torchsplit.imaging.files.decoding import format_of
+from torchsplit.imaging.files.decoding import format_of, read_picture
 from torchsplit.imaging.files.images import read_image
 from torchsplit.imaging.files.tables import read_table
 
-_LARGEST_WIDTH = 100
+_LARGEST_WIDTH, _LARGEST_KERNEL = 100, 2**25
 
 
 def gaussian_kernel(width: float) -> Tensor:
@@ -60,16 +60,28 @@ def bicubic_kernel(factor: int) -> Tensor:
 
 
 def read_kernel(path: PathLike) -> Tensor:
-    """Read a kernel from a picture, a `.npy` file or a text table, and scale it to sum to 1."""
+    """Read a kernel from a picture, an array or a text table, and scale it to sum to 1.
+
+    A stack or an array of three axes gives the kernel of a volume.
+    """
     path = Path(path)
     format = format_of(path)
     if format == "npy":
         kernel = _read_array(path)
+    elif format is None:
+        kernel = torch.tensor(read_table(path), dtype=torch.float64, device="cpu")
     else:
+        picture = read_picture(path)
+        _require_small(path, picture.colour.shape[:-1])
+        as_stored = (
+            len(picture.stack) == 1
+            or picture.colour.dtype.kind == "i"
+            or picture.colour.itemsize > 2
+        )
         kernel = (
-            read_image(path).mean(0)
-            if format
-            else torch.tensor(read_table(path), dtype=torch.float64, device="cpu")
+            torch.from_numpy(picture.colour.mean(-1, np.float64))
+            if as_stored
+            else read_image(path).mean(0)
         )
     if not kernel.isfinite().all():
         raise ValueError(f"The kernel in {path} contains NaN or infinity.")
@@ -80,14 +92,20 @@ def read_kernel(path: PathLike) -> Tensor:
 
 def _read_array(path: Path) -> Tensor:
     try:
-        array = np.load(path, allow_pickle=False)
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError) as error:
         raise ValueError(
             f"Cannot read {path}: it is truncated or not numeric ({error})."
         ) from error
     array = np.atleast_2d(array.squeeze()) if array.ndim != 2 else array
-    if array.ndim != 2 or array.dtype.kind not in "buif":
+    _require_small(path, array.shape)
+    if array.ndim > 3 or array.dtype.kind not in "buif":
         raise ValueError(
-            f"{path} holds {array.dtype} of shape {array.shape}, not a real 2-D kernel."
+            f"{path} holds {array.dtype} of shape {array.shape}, not a real 2-D or 3-D kernel."
         )
-    return torch.from_numpy(array.astype(np.float64))
+    return torch.from_numpy(np.array(array, np.float64))
+
+
+def _require_small(path: Path, shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > _LARGEST_KERNEL:
+        raise ValueError(f"The kernel in {path}, {shape}, needs too much memory. Crop it.")

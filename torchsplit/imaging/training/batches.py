@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchsplit.imaging.measurement import Measurement
 from torchsplit.imaging.models import Model
-from torchsplit.imaging.restoring.noise import estimate_noise
+from torchsplit.imaging.restoring.white_noise import estimate_noise
 
 
 class Batch(NamedTuple):

@@ -1,13 +1,16 @@
 """Training from a configuration file."""
 
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from jsonargparse import ArgumentError
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
+from torchsplit.imaging.files.text import decoded
 from torchsplit.imaging.training.data import PictureData
 from torchsplit.imaging.training.restoration import Restoration
 
@@ -33,7 +36,7 @@ def fit(arguments: Sequence[str]) -> None:
             cli = _Trainer(
                 Restoration,
                 PictureData,
-                args=list(arguments),
+                args=list(_with_configs_decoded(arguments)),
                 run=False,
                 load_from_checkpoint_support=False,
                 seed_everything_default=0,
@@ -46,6 +49,18 @@ def fit(arguments: Sequence[str]) -> None:
         cli.trainer.fit(
             cli.model, cli.datamodule, ckpt_path=cli.config["ckpt_path"], weights_only=True
         )
+
+
+def _with_configs_decoded(arguments: Sequence[str]) -> Iterator[str]:
+    """Hand over the text of a file that is not plain ASCII, which the parser might misread."""
+    for before, argument in zip(["", *arguments], arguments, strict=False):
+        joined = argument.startswith("--config=")
+        path = argument.removeprefix("--config=")
+        if (joined or before in ("--config", "-c")) and os.path.isfile(path):
+            data = Path(path).read_bytes()
+            if not data.isascii() or b"\0" in data:
+                argument = "--config=" * joined + decoded(data) + "\n"
+        yield argument
 
 
 def ignore_lightning_advice() -> None:

@@ -20,8 +20,9 @@ from torchsplit.imaging.files.images import write_image
 from torchsplit.imaging.metrics import psnr, ssim
 from torchsplit.imaging.models import Model
 from torchsplit.imaging.models.files import FORMAT_VERSION, kind_of, load_weights, save_model
-from torchsplit.imaging.models.filter_prior import FilterPrior
+from torchsplit.imaging.models.plug_and_play.filter_prior import FilterPrior
 from torchsplit.imaging.training.batches import Batch, Example, apply
+from torchsplit.networks.participation import with_all_parameters
 from torchsplit.networks.regulariser import FilterRegulariser
 
 _WARM_UP = 0.03  # of all steps
@@ -85,7 +86,8 @@ class Restoration(lightning.LightningModule):
         if _are_alike(estimate, target):
             scores = {"train/psnr": -10 * _errors(estimate, target).mean().log10()}
         self.log_dict(scores, prog_bar=True, batch_size=size)
-        return loss
+        # A step may leave out parts of a model, and several processes need a gradient for each.
+        return with_all_parameters([loss], [self.model])[0]
 
     def _loss(self, estimate: Any, target: Any, batch: Any) -> Tensor:
         if self.loss is not None:

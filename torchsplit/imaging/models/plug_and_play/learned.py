@@ -15,8 +15,8 @@ from torchsplit._support.tensors import align, cast, root
 from torchsplit.functions import Box, Function, SquaredDistance
 from torchsplit.imaging.measurement import Measurement, inside
 from torchsplit.imaging.models.base import Model, sweep_of
-from torchsplit.imaging.models.data_fit import DataFit
-from torchsplit.imaging.models.filter_prior import FilterPrior
+from torchsplit.imaging.models.plug_and_play.data_fit import DataFit
+from torchsplit.imaging.models.plug_and_play.filter_prior import FilterPrior
 from torchsplit.layers.condat_vu import CondatVu
 from torchsplit.layers.dual_forward_backward import DualForwardBackward
 from torchsplit.linops import Identity

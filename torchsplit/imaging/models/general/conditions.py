@@ -8,10 +8,12 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
 from torchsplit._support.precision import full_precision
-from torchsplit._support.tensors import align, cast, dot, ratio
+from torchsplit._support.tensors import align, cast, dot, largest, ratio
 from torchsplit.imaging.measurement import Measurement
-from torchsplit.linops import LinearOperator
+from torchsplit.linops import Blur, Downsample, LinearOperator
+from torchsplit.linops.algebra import Product
 from torchsplit.linops.base import Pieces
+from torchsplit.linops.lanczos import largest_eigenvalue
 
 _LEAST_NOISE = 5e-4  # relative to the operator's norm
 _LOSS_OF_DETAIL = 0.02  # the error that remains without noise, where an operator hides most
@@ -65,15 +67,31 @@ def _in_standard_units(measurement: Measurement) -> Measurement:
     )
     if operator is not None:
         with torch.no_grad():
-            # The proven bound of a product, such as a blur that is then decimated, is too loose.
-            is_composite = any(isinstance(part, LinearOperator) for part in operator.children())
-            norm = (_Opaque(operator) if is_composite else operator).norm(measurement.start)
+            norm, is_estimate = _tight_norm(operator, measurement.start)
             norm = norm.clamp(min=1e-12) if gain is None else norm.amax().expand(len(y))
-        operator = _Opaque(operator * (1 / norm), 1.0) if is_composite else operator * (1 / norm)
+        operator = _Normalised(operator * (1 / norm), is_estimate)
         y, sigma, gain = y / align(norm, y), sigma / norm, gain and gain / float(norm[0])
     return replace(
         measurement, y=y, sigma=sigma.clamp(min=_LEAST_NOISE), operator=operator, gain=gain
     )
+
+
+def _tight_norm(operator: LinearOperator, x: Tensor) -> tuple[Tensor, bool]:
+    """Return the norm, and whether it is found by iteration. A product's own bound is too loose."""
+    parts = [part for part in operator.children() if isinstance(part, LinearOperator)]
+    if not parts:
+        return operator.norm(x), operator.norm_bound(x) is None
+    bound = operator.bind(x)
+    if (
+        isinstance(operator, Product)
+        and list(map(type, parts)) == [Downsample, Blur]
+        and parts[1].boundary == "circular"
+    ):
+        # `A A*` is then a convolution, on the coarse grid.
+        impulse = torch.zeros_like(bound(x))
+        impulse[..., 0, 0] = 1
+        return largest(torch.fft.fft2(bound(bound.adjoint(impulse))).abs()).sqrt(), False
+    return largest_eigenvalue(lambda u: bound.normal_product(u).real, x).sqrt(), True
 
 
 @torch.no_grad()
@@ -92,22 +110,37 @@ def _response(measurement: Measurement) -> tuple[Tensor, Tensor]:
     return ratio(first, energy).clamp(min=1e-6), 1 - ratio(first.square(), energy * second)
 
 
+def local_noise(measurement: Measurement, x: Tensor) -> Tensor:
+    """Return the noise at each pixel of an estimate, relative to `sigma`."""
+    if measurement.operator is None and measurement.variation is not None:
+        return measurement.variation.mean(1, keepdim=True)
+    if measurement.operator is not None or measurement.gain is None:
+        return x.new_ones(1, 1, 1, 1)
+    mean = (x - without_trend(x, 4)).detach().mean(1, keepdim=True).clamp(min=measurement.gain)
+    return (measurement.gain * mean).sqrt() / align(measurement.sigma, x)
+
+
+def missing_pixels(measurement: Measurement) -> Tensor:
+    if measurement.mask is None or measurement.operator is not None:
+        return measurement.start.new_zeros(1, 1, 1, 1)
+    return 1 - measurement.mask.to(measurement.start).mean(1, keepdim=True)
+
+
 def without_trend(x: Tensor, side: int) -> Tensor:
     """Take away the means over squares of this side, joined smoothly."""
     coarse = adaptive_avg_pool2d(x, (-(-x.shape[-2] // side), -(-x.shape[-1] // side)))
     return x - interpolate(coarse, x.shape[-2:], mode="bilinear")
 
 
-class _Opaque(LinearOperator):
-    """An operator whose norm is estimated by iteration, or else is a `known` estimate."""
+class _Normalised(LinearOperator):
+    """An operator that is known to have a norm of one."""
 
     operator: LinearOperator
-    assumption = "the operator's norm is at most its estimate by iteration"
 
-    def __init__(self, operator: LinearOperator, known: float | None = None) -> None:
+    def __init__(self, operator: LinearOperator, is_estimate: bool) -> None:
         super().__init__()
         self.adopt(operator=operator)
-        self.known = known
+        self.assumption = "the operator's norm is at most its estimate" if is_estimate else None
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator(x)
@@ -115,8 +148,8 @@ class _Opaque(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator.adjoint(y)
 
-    def norm_bound(self, x: Tensor) -> Tensor | None:
-        return None if self.known is None else cast(self.known, x).reshape(1)
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return cast(1.0, x).reshape(1)
 
     def check(self, x: Tensor) -> None:
         self.operator.check(x)

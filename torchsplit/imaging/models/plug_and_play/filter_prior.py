@@ -9,7 +9,7 @@ from torchsplit._support.part import require_count
 from torchsplit.functions import L1, Function, MoreauEnvelope
 from torchsplit.imaging.colour import LumaChromaFilters, to_luma_chroma
 from torchsplit.imaging.measurement import inside, mirrored
-from torchsplit.imaging.models.weight_network import WeightNetwork
+from torchsplit.imaging.models.plug_and_play.weight_network import WeightNetwork
 from torchsplit.linops import FilterBank
 from torchsplit.networks.regulariser import cosine_atoms
 

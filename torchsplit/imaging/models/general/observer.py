@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, pixel_shuffle, relu
 
 from torchsplit.imaging.colour import to_luma_chroma
-from torchsplit.imaging.models.conditions import without_trend
+from torchsplit.imaging.models.general.conditions import without_trend
 
 _INPUTS = 12
 _GRID = 4  # the side of a pixel at the coarsest scale
@@ -18,7 +18,7 @@ class Sight(NamedTuple):
     """What the network is shown.
 
     Attributes:
-        estimate: `(B, 1 or 3, H, W)`.
+        estimate: `(B, C, H, W)`.
         removed: What the last regulariser took out of it. Their sum is the picture whose denoising
             would give the estimate.
         level: The level of the noise, `(B, 1, 1 or H, 1 or W)`.
@@ -41,9 +41,10 @@ class Residual(nn.Module):
 
 
 class Observer(nn.Module):
-    """A U-Net of three scales. It gives a log-weight to each filter at each pixel.
+    """A U-Net of three scales. It gives a weight to each filter at each pixel.
 
-    A colour picture gets one set for its luma, and one that its two chromas share.
+    A colour picture gets one set for its luma, and one that its two chromas share. Any other
+    channels are seen one by one.
 
     Args:
         filters: Their number.
@@ -74,9 +75,21 @@ class Observer(nn.Module):
                 nn.init.zeros_(parameter)
 
     def forward(
+        self, sight: Sight, context: Tensor, memory: Tensor | None, scale: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return weights around `scale`, `(B, filters, C, H, W)`, and a memory to hand back."""
+        batch, channels = sight.estimate.shape[:2]
+        if channels in (1, 3):
+            logs, memory = self._logarithms(sight, context, memory)
+            luma, *chroma = (log.exp_() * scale for log in logs)
+            return torch.stack([luma, *chroma, *chroma], 2) if chroma else luma[:, :, None], memory
+        planes = Sight(*[t.expand_as(sight.estimate).flatten(0, 1)[:, None] for t in sight])
+        (log,), memory = self._logarithms(planes, context.repeat_interleave(channels, 0), memory)
+        return log.exp_().unflatten(0, (batch, channels)).transpose(1, 2) * scale[:, None], memory
+
+    def _logarithms(
         self, sight: Sight, context: Tensor, memory: Tensor | None
     ) -> tuple[list[Tensor], Tensor]:
-        """Return the sets of log-weights, `(B, filters, H, W)`, and a memory for the next stage."""
         x = sight.estimate
         height, width = x.shape[-2:]
         inputs = pad(_inputs(sight), (0, -width % _GRID, 0, -height % _GRID), "replicate")

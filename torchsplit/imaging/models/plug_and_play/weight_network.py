@@ -2,16 +2,13 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, pixel_shuffle, relu
+from torch.nn.functional import pad, pixel_shuffle
+
+from torchsplit.imaging.models.general.observer import Residual
 
 
-class _Residual(nn.Module):
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.first, self.second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x + self.second(relu(self.first(x), inplace=True))
+class _Residual(Residual):
+    """The name by which a pickled network knows it."""
 
 
 class WeightNetwork(nn.Module):

@@ -1,0 +1,185 @@
+"""What `restore` does to the values of pictures that nobody prepared."""
+
+import io
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import skimage.data
+import tifffile
+import torch
+from PIL import Image
+
+from torchsplit.cli import main
+from torchsplit.imaging.restoring.compression import compression_of
+from torchsplit.imaging.restoring.noise import measure_noise
+
+CLEAN = skimage.data.camera()[100:196, 180:292] / 255
+CAT = skimage.data.chelsea()[40:184, 110:254]
+RAMP = np.linspace(0.05, 0.95, 256) * np.ones((256, 1))
+
+
+def white(*shape):
+    return np.random.default_rng(0).standard_normal(shape)
+
+
+NOISY = CLEAN + 0.05 * white(*CLEAN.shape)
+
+
+def gain(before, after, truth):
+    return 10 * np.log10(
+        np.nanmean((1.0 * before - truth) ** 2) / np.nanmean((1.0 * after - truth) ** 2)
+    )
+
+
+def jpeg(pixels, quality):
+    file = io.BytesIO()
+    Image.fromarray(pixels.round().clip(0, 255).astype("u1")).save(file, "jpeg", quality=quality)
+    return file.getvalue(), np.array(Image.open(file))
+
+
+@pytest.fixture
+def restore(tmp_path):
+    def run(data, *options):
+        source, target = tmp_path / "in", tmp_path / "out.npy"
+        with source.open("wb") as file:
+            file.write(data) if isinstance(data, bytes) else np.save(file, data)
+        assert main(["restore", str(source), "-o", str(target), "--force", *map(str, options)]) == 0
+        return np.load(target)
+
+    return run
+
+
+@pytest.mark.parametrize("options", [(), ("--kernel", 0.8), ("--scale", 2)])
+def test_the_result_follows_any_offset_scale_and_type(restore, options):
+    expected = restore(NOISY, *options)
+    for dtype, scale, offset in [
+        ("f4", 1.6, -0.8),
+        ("f8", 1e-30, 0),
+        ("f8", 0.01, 1e6),
+        ("u2", 3000, 3000),
+        ("i4", 1e6, -4e7),
+    ]:
+        found = restore((scale * NOISY + offset + 0.5 * (dtype == "u2")).astype(dtype), *options)
+        assert found.dtype == dtype
+        assert np.abs((1.0 * found - offset) / scale - expected).max() < 3e-3
+    assert options or gain(NOISY, expected, CLEAN) > 5
+
+
+@pytest.mark.parametrize("options", [(), ("--kernel", 0.8)])
+def test_a_hot_pixel_stays_and_changes_nothing_elsewhere(restore, options):
+    hot = NOISY.copy()
+    hot[10, 10] = 1e5
+    found, expected = restore(hot, *options), restore(NOISY, *options)
+    assert found[10, 10] == pytest.approx(1e5, rel=1e-4)
+    assert np.abs(found - expected)[24:].max() < 0.01
+
+
+@pytest.mark.parametrize("scale", [1, 2])
+def test_missing_values_stay_missing_and_the_rest_is_restored(restore, scale):
+    holed = NOISY.copy()
+    holed[30:50, :40], holed[70, 70] = np.nan, np.inf
+    found = restore(holed, "--scale", scale).reshape(96, scale, 112, scale).mean((1, 3))
+    np.testing.assert_array_equal(np.isnan(found), np.isnan(holed))
+    assert found[70, 70] == np.inf
+    assert gain(*[np.where(np.isfinite(holed), x, np.nan) for x in (holed, found)], CLEAN) > 4
+
+
+def test_the_mark_of_missing_values_in_a_geotiff_does_the_same(restore):
+    heights, file = (1000 * NOISY).astype("i2"), io.BytesIO()
+    heights[:20] = -9999
+    tifffile.imwrite(file, heights, extratags=[(42113, "s", 0, "-9999", True)])
+    found = restore(file.getvalue())
+    assert (found[:20] == -9999).all()
+    assert gain(heights[20:], found[20:], 1000 * CLEAN[20:]) > 4
+
+
+@pytest.mark.parametrize(
+    "data", [np.full((20, 20), 7.0), np.full((9, 9), np.nan), np.arange(7, dtype="u1")[None] * 9]
+)
+def test_a_picture_with_nothing_to_restore_comes_back(restore, data):
+    np.testing.assert_array_equal(restore(data), data, strict=True)
+
+
+@pytest.mark.parametrize("name", ["camera", "astronaut", "coffee", "gravel", "brick", "text"])
+def test_a_clean_picture_comes_back_almost_unchanged(restore, name):
+    clean = getattr(skimage.data, name)()[:200, 100:300]
+    assert np.sqrt(np.mean((1.0 * restore(clean) - clean) ** 2)) < 2.5
+
+
+def test_smoothing_is_a_factor_on_how_much_goes(restore):
+    removed = [np.std(restore(NOISY, "--smoothing", factor) - NOISY) for factor in (0.5, 1, 2)]
+    assert removed[0] < 0.9 * removed[1] < 0.9**2 * removed[2] / 0.95
+
+
+def test_correlated_noise_is_measured_at_its_strongest_scale_and_removed(restore):
+    grain = 0.06 * scipy.ndimage.gaussian_filter(white(256, 256), 0.8)
+    # Blurring leaves the lowest frequencies of white noise as they were.
+    assert measure_noise(torch.tensor(RAMP + grain).float()[None], None).level == pytest.approx(
+        0.055, rel=0.2
+    )
+    clean = skimage.data.camera()[::2, ::2] / 255
+    assert gain(clean + grain, restore(clean + grain), clean) > 2
+
+
+def test_shot_noise_is_measured_by_brightness_and_removed(restore):
+    counts = np.random.default_rng(0).poisson(100 * RAMP)
+    noise = measure_noise(torch.tensor(counts / 100).float()[None], None)
+    assert (noise.offset, noise.slope) == pytest.approx((0, 1 / 100), abs=1.5e-3)
+    assert not measure_noise(torch.tensor(RAMP + 0.05 * white(256, 256)).float()[None], None).slope
+    assert gain(counts[:, -60:], restore(counts.astype("u2"))[:, -60:], 100 * RAMP[:, -60:]) > 12
+
+
+def test_compression_is_found_without_the_file():
+    _, pixels = jpeg(1.0 * CAT, 50)
+    assert compression_of(pixels, None).step == pytest.approx(3**0.5 * (11 + 12 + 12 + 10 + 14) / 5)
+    error = 3**0.5 * ((1.0 * pixels - CAT) @ [0.299, 0.587, 0.114]).std()
+    assert 0.8 * error < compression_of(pixels, None).error < 2 * error
+    assert compression_of(CAT, None) == (0, 0)
+
+
+@pytest.mark.parametrize("quality", [75, 95])
+def test_deblurring_gains_on_a_jpeg(restore, quality):
+    file, pixels = jpeg(
+        scipy.ndimage.gaussian_filter(1.0 * CAT, (1.3, 1.3, 0)) + 2 * white(*CAT.shape), quality
+    )
+    assert gain(pixels, restore(file, "--kernel", 1.3), CAT) > 0.7
+
+
+@pytest.mark.parametrize("scale", [2, 3])
+def test_enlarging_beats_lanczos(restore, scale):
+    clean = skimage.data.astronaut()[30:174, 150:294]
+    small = Image.fromarray(clean).resize((144 // scale,) * 2, Image.BICUBIC)
+    assert (
+        gain(
+            np.array(small.resize((144, 144), Image.LANCZOS)),
+            restore(np.array(small), "--scale", scale),
+            clean,
+        )
+        > 0.7
+    )
+
+
+def test_a_kernel_of_three_axes_deconvolves_a_volume(restore, tmp_path, capsys):
+    truth = np.zeros((20, 30, 32))
+    truth[6:9, 5:20, 8:14], truth[12:16, 12:25, 16:28] = 900, 500
+    kernel = np.zeros((7, 3, 5))
+    kernel[:, 1, 2], kernel[3, :, 2], kernel[2, 1, :3] = 1, 1, 2
+    tifffile.imwrite(tmp_path / "psf.tif", (100 * kernel).astype("u2"), photometric="minisblack")
+    blurred = scipy.ndimage.convolve(truth, kernel / kernel.sum()) + 10 * white(*truth.shape)
+    assert gain(blurred, restore(blurred, "--kernel", tmp_path / "psf.tif"), truth) > 10
+    np.save(tmp_path / "flat.npy", NOISY)
+    assert (
+        main(
+            [
+                "restore",
+                f"{tmp_path}/flat.npy",
+                "-o",
+                f"{tmp_path}/o.npy",
+                "--kernel",
+                f"{tmp_path}/psf.tif",
+            ]
+        )
+        == 1
+    )
+    assert "is not a stack" in capsys.readouterr().err

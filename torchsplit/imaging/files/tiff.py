@@ -1,0 +1,179 @@
+"""TIFF, with the stacks of ImageJ and OME. Each series of a file is one `Picture`."""
+
+import io
+import logging
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from torchsplit.imaging.files import tiff_tags
+from torchsplit.imaging.files.picture import Array, Picture, Unsupported, checked, require_size
+from torchsplit.imaging.files.tags import NO_UNIT
+
+_SPACES: dict[str, Any] = {
+    "MINISWHITE": "bands",
+    "MINISBLACK": "bands",
+    "PALETTE": "bands",
+    "RGB": "rgb",
+    "SEPARATED": "cmyk",
+}
+_LARGEST_CLASSIC = 2**32 - 2**26  # bytes
+
+
+class _Complaints(logging.Handler):
+    """The reader logs a broken chain of pages or a missing file, and goes on with less data."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.losses: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage().partition("> ")[2]
+        if any(
+            sign in message
+            for sign in (
+                "page offset",
+                "missing",
+                "failed to read",
+                "corrupted",
+                "failed to reshape",
+            )
+        ):
+            self.losses.append(message)
+
+
+def read(path: Path) -> list[tuple[Picture, int]]:
+    logger, complaints = logging.getLogger("tifffile"), _Complaints()
+    logger.addHandler(complaints)
+    try:
+        with tifffile.TiffFile(path) as file:
+            whole = [s for s in file.series if not (s.keyframe.is_reduced or s.keyframe.is_mask)]
+            found = [_read_series(file, series) for series in whole or file.series]
+            extras = len(whole) < len(file.series) or any(len(s.levels) > 1 for s in whole)
+    finally:
+        logger.removeHandler(complaints)
+    if complaints.losses or not found:
+        raise EOFError(next(iter(complaints.losses), "it has no pages"))
+    first, orientation = found[0]
+    lost = first.tags.lost + ("thumbnails, overviews and masks",) * extras
+    return [(replace(first, tags=replace(first.tags, lost=lost)), orientation), *found[1:]]
+
+
+def _read_series(file: Any, series: Any) -> tuple[Picture, int]:
+    page, axes = series.keyframe, series.axes
+    height, width = page.imagelength, page.imagewidth
+    require_size(height, width, series.nbytes // max(height * width, 1))
+    if (
+        max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True)))
+        > file.filehandle.size
+    ):
+        raise EOFError("the pixel data ends early")
+    kind = tifffile.PHOTOMETRIC(page.photometric).name
+    kind = "RGB" if kind == "YCBCR" and page.compression == tifffile.COMPRESSION.JPEG else kind
+    if kind not in _SPACES:
+        raise Unsupported(f"its colour space is {kind}. Convert it to RGB")
+    # The pages say where the pixels are. The axes before those may have any names.
+    planar, count = page.axes[0] == "S", page.samplesperpixel
+    plane = (count, height, width) if planar else (height, width, count)
+    frames, shape = series.size // math.prod(plane), series.shape
+    depth = max(
+        n
+        for n in range(len(shape) + 1)
+        if math.prod(shape[:n]) == frames and (not n or shape[n - 1] > 1)
+    )
+    samples = checked(series.asarray()).reshape(*shape[:depth], *plane)
+    samples = np.moveaxis(samples, -3, -1) if planar else samples
+    tags, bits = tiff_tags.read(file, series), page.bitspersample
+    picture = Picture(
+        samples,
+        profile=page.iccprofile,
+        space=_SPACES[kind],
+        stack=axes[:depth],
+        channels_first=planar,
+        inverted=kind == "MINISWHITE",
+        nodata=tiff_tags.nodata(page),
+        tags=tags,
+    )
+    if kind == "PALETTE" and not (file.is_imagej or file.is_ome):  # Theirs only tints a channel.
+        picture = replace(
+            picture,
+            colour=_coloured(samples[..., 0] // (255 if bits == 1 else 1), page.colormap),
+            space="rgb",
+        )
+    elif samples.dtype.kind == "u" and 1 < bits < 8:
+        picture = replace(
+            picture, colour=(samples * (255 / (2**bits - 1))).round().astype(np.uint8)
+        )
+    elif samples.dtype.kind == "u" and 8 < bits < 8 * samples.itemsize:
+        picture = replace(picture, bits=bits)
+    orientation = int(page.tags.valueof("Orientation", 1))
+    return picture if kind == "PALETTE" else _with_alpha(picture, page.extrasamples), orientation
+
+
+def _coloured(indices: Array, palette: Array) -> Array:
+    # The standard asks for entries of 16 bits, and some programs write 8.
+    return (palette.T >> (8 if palette.max() > 255 else 0)).astype(np.uint8)[indices]
+
+
+def _with_alpha(picture: Picture, extras: tuple[int, ...]) -> Picture:
+    kinds = tifffile.EXTRASAMPLE
+    marked = [j for j, kind in enumerate(extras) if kind != kinds.UNSPECIFIED]
+    if not marked:
+        return picture
+    samples, after = picture.colour, len(extras) - 1 - marked[0]
+    at = samples.shape[-1] - 1 - after
+    own = picture.tags.own | ({tiff_tags.BANDS_AFTER_ALPHA: after} if after else {})
+    return replace(
+        picture,
+        colour=np.delete(samples, at, -1),
+        alpha=samples[..., at : at + 1],
+        premultiplied=extras[marked[0]] == kinds.ASSOCALPHA,
+        tags=replace(picture.tags, own=own),
+    )
+
+
+def encode(pictures: list[Picture]) -> bytes:
+    file, first = io.BytesIO(), pictures[0]
+    big = (
+        sum(picture.colour.nbytes * (1 + (picture.alpha is not None)) for picture in pictures)
+        > _LARGEST_CLASSIC
+    )
+    with tifffile.TiffWriter(
+        file, bigtiff=big, byteorder=tiff_tags.byte_order(first.tags)
+    ) as writer:
+        for picture in pictures:
+            _write_series(writer, picture, tiff_tags.options(picture, pictures))
+    return tiff_tags.with_exif_tables(file.getvalue(), first.tags)
+
+
+def _write_series(writer: Any, picture: Picture, options: dict[str, Any]) -> None:
+    samples, kinds = picture.colour, {"bands": 1, "rgb": 3, "cmyk": 4}
+    extras = ["unspecified"] * (samples.shape[-1] - kinds[picture.space])
+    if picture.alpha is not None:
+        after = picture.tags.own.get(tiff_tags.BANDS_AFTER_ALPHA, 0)
+        at = samples.shape[-1] - after
+        samples = np.concatenate([samples[..., :at], picture.alpha, samples[..., at:]], -1)
+        extras.insert(len(extras) - after, "assocalpha" if picture.premultiplied else "unassalpha")
+    grey, resolution = "miniswhite" if picture.inverted else "minisblack", picture.tags.resolution
+    layout = None if samples.shape[-1] == 1 else "separate" if picture.channels_first else "contig"
+    axes = picture.stack + {None: "YX", "separate": "SYX", "contig": "YXS"}[layout]
+    if options["metadata"] is not None:
+        options["metadata"] = {"axes": axes} | options["metadata"]
+    writer.write(
+        samples[..., 0]
+        if layout is None
+        else np.moveaxis(samples, -1, -3)
+        if layout == "separate"
+        else samples,
+        planarconfig=layout,
+        extrasamples=extras or None,
+        iccprofile=picture.profile,
+        resolution=resolution and resolution[:2],
+        resolutionunit=resolution.unit if resolution else NO_UNIT,
+        **{"photometric": {"bands": grey, "rgb": "rgb", "cmyk": "separated"}[picture.space]}
+        | options,
+    )

@@ -1,0 +1,1 @@
+"""The model `general`: one set of weights for every task."""

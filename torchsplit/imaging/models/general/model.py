@@ -1,0 +1,217 @@
+"""Stages of primal-dual layers, on convex problems that one network weights."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad, silu
+
+import torchsplit as ts
+from torchsplit.functions import L1, L21, Box, Function, MoreauEnvelope
+from torchsplit.imaging.colour import LumaChromaFilters
+from torchsplit.imaging.measurement import Measurement, inside
+from torchsplit.imaging.models.base import Model
+from torchsplit.imaging.models.general.conditions import (
+    FEATURES,
+    conditions_of,
+    local_noise,
+    missing_pixels,
+)
+from torchsplit.imaging.models.general.observer import Observer, Sight
+from torchsplit.imaging.models.general.stages import (
+    CONTEXT,
+    SUBSETS,
+    Plan,
+    Stage,
+    chance,
+    denoising_stages,
+    drawn_stages,
+    full_stages,
+    one_block,
+)
+from torchsplit.linops import FilterBank, Gradient, LinearOperator
+
+_REACH = 2  # of the filters
+
+
+class Setting(NamedTuple):
+    """What all the stages of one call share. The level and the pace are `(B, 1, 1, 1)`.
+
+    The pace multiplies the whole objective. That moves no solution, but it balances the steps.
+    """
+
+    measurement: Measurement
+    stages: nn.ModuleList
+    data: Function
+    bank: FilterBank
+    level: Tensor
+    pace: Tensor
+    context: Tensor
+    features: Tensor
+
+
+class Point(NamedTuple):
+    """The iterates, and the regulariser `potential @ operator` that they are working on."""
+
+    x: Tensor
+    dual: Sequence[Tensor] = ()
+    potential: Function | None = None
+    operator: LinearOperator | None = None
+    memory: Tensor | None = None
+
+
+class General(Model):
+    """Restores grey and colour pictures under any operator, given the level of the noise alone.
+
+    Each stage takes a few primal-dual iterations on `data(x) + Σ_k huber(w_k · (filter_k ∗ x))`,
+    with the true data term. Before it, one shared network looks at the estimate and sets the
+    weights `w` at each pixel. With an operator or a mask, `x` is kept in [0, 1], and the first
+    estimate comes from a stage of total variation.
+
+    Args:
+        filters: The number of 5 × 5 filters.
+        width: That of the network.
+        stages: With an operator or a mask, how often the network looks. Denoising takes two.
+        depth: The number of layers in a stage. The last one runs twice.
+        sweep: `"random"` draws the views of a scanner, or eight or more coils, in eight blocks.
+    """
+
+    def __init__(
+        self,
+        filters: int = 32,
+        *,
+        width: int = 48,
+        stages: int = 4,
+        depth: int = 6,
+        sweep: Literal["random", "full"] = "random",
+    ) -> None:
+        super().__init__()
+        if sweep not in ("random", "full"):
+            raise ValueError(f'sweep={sweep!r} must be "random" or "full".')
+        if stages < 1 or width < 2:
+            raise ValueError(f"stages={stages} must be at least 1, and width={width} at least 2.")
+        self.config = {
+            "filters": filters,
+            "width": width,
+            "stages": stages,
+            "depth": depth,
+            "sweep": sweep,
+        }
+        self.taps = nn.Parameter(2 * ts.FilterRegulariser(filters).taps.detach())
+        self.smoothing = ts.Positive(torch.full((1, filters, 1, 1, 1), 0.005))
+        self.describe = nn.Sequential(
+            nn.Linear(FEATURES + 1, CONTEXT), nn.SiLU(), nn.Linear(CONTEXT, CONTEXT)
+        )
+        self.scales = nn.Linear(CONTEXT, 3)
+        for parameter in self.scales.parameters():
+            nn.init.zeros_(parameter)
+        self.network = Observer(filters, width, CONTEXT + FEATURES + 1)
+        self.denoising, self.full, self.drawn = (
+            denoising_stages(depth),
+            full_stages(depth),
+            drawn_stages(depth),
+        )
+
+    def restore(self, measurement: Measurement, generator: torch.Generator | None = None) -> Tensor:
+        margin = _REACH if measurement.operator is None else 0
+        setting = self._setting(measurement.mirrored(margin), generator)
+        return inside(self._run(setting, generator)[1].x, margin)
+
+    @torch.no_grad()
+    def converge(
+        self,
+        measurement: Measurement,
+        tol: float = 1e-3,
+        max_iterations: int | None = None,
+        generator: torch.Generator | None = None,
+    ) -> ts.Result:
+        margin = _REACH if measurement.operator is None else 0
+        setting = self._setting(measurement.mirrored(margin), generator)
+        problem, point = self._run(setting, generator)
+        result = ts.solve(
+            problem,
+            point.x,
+            layer=ts.SPDHG(sweep=one_block()) if setting.stages is self.drawn else ts.CondatVu(),
+            warm_start=(point.x, point.dual),
+            tol=tol,
+            max_iterations=max_iterations,
+            generator=generator,
+        )
+        return replace(result, solution=inside(result.solution, margin))
+
+    def _run(self, setting: Setting, generator: torch.Generator | None) -> tuple[Function, Point]:
+        """Take the stages, and return the last problem with the point that they have reached."""
+        stages, point = setting.stages, Point(setting.measurement.start)
+        plan = Plan(2 if stages is self.denoising else 1 + self.config["stages"])
+        plan = plan.varied(generator) if self.training else plan
+        for n in range(plan.stages):
+            stage = stages[min(n, len(stages) - 1)]
+            assert isinstance(stage, Stage)
+            with torch.set_grad_enabled(torch.is_grad_enabled() and n >= plan.differentiated):
+                if n or stages is self.denoising:
+                    point = self._looked_at(point, stage, setting)
+                else:
+                    weight = 8 * setting.pace * setting.level.square() * stage.strength()
+                    point = Point(point.x, (), weight.flatten() * L21(axis=(1, 2)), Gradient())
+                assert point.potential is not None and point.operator is not None  # noqa: PT018
+                problem = setting.data + point.potential @ point.operator
+                for _ in range(plan.runs if n == plan.stages - 1 else 1):
+                    x, dual = stage(problem, point.x, point.dual, generator)
+                    point = point._replace(x=x, dual=dual)
+        return problem, point
+
+    def _looked_at(self, point: Point, stage: Stage, setting: Setting) -> Point:
+        """Have the network weight the regulariser. It changes no pixel."""
+        x, dual, level, pace = point.x, list(point.dual), setting.level, setting.pace
+        local, removed = local_noise(setting.measurement, x), torch.zeros_like(x)
+        if point.operator is not None:
+            removed = point.operator.adjoint(dual[-1]) * (stage.pull() / pace * local.square())
+        sight = Sight(
+            x, removed, level * stage.level() * local, missing_pixels(setting.measurement)
+        )
+        told = torch.cat([silu(setting.context + stage.code), setting.features], 1)
+        # Where a filter sees beyond the border, its weight is zero.
+        inner = torch.zeros_like(x[:1, :1])
+        inside(inner, _REACH).fill_(1)
+        scale = 0.3 * pace * level * stage.strength() / local * inner
+        weights, memory = self.network(sight, told, point.memory, scale)
+        potential = MoreauEnvelope(weights * L1(), (self.smoothing() + 2e-5) / pace[..., None])
+        if isinstance(point.operator, Gradient):
+            dual[-1] = torch.zeros_like(weights)
+        return Point(x, dual, potential, setting.bank, memory)
+
+    def _setting(self, given: Measurement, generator: torch.Generator | None) -> Setting:
+        measurement, level, pace, features = conditions_of(given)
+        stages, x = self._stages(measurement, generator), measurement.start
+        features = pad(features, (0, 1), value=float(stages is self.drawn)).to(self.taps)
+        context = self.describe(features)
+        of_level, of_data, of_pace = self.scales(context).to(x).tanh().mul(2).exp().T
+        level, pace = level * of_level, pace * of_pace
+        data = pace * of_data * (level / measurement.sigma).square() * measurement.likelihood()
+        if stages is self.drawn:
+            data = data.split(SUBSETS)
+        if stages is not self.denoising:
+            data = (Box(0, 1) if measurement.bounded else Box(-10, 11)) + data
+        taps = (self.taps - self.taps.mean((1, 2), keepdim=True)) / 10
+        if self.training and chance(generator) < 0.75:
+            taps = taps.detach()  # Their gradient is a third of the cost, and they move slowly.
+        bank = (LumaChromaFilters if x.shape[1] == 3 else FilterBank)(taps)
+        level, pace = (values.reshape(-1, 1, 1, 1) for values in (level, pace))
+        return Setting(measurement, stages, data, bank, level, pace, context, features)
+
+    def _stages(self, measurement: Measurement, generator: torch.Generator | None) -> nn.ModuleList:
+        if measurement.operator is None and measurement.mask is None:
+            return self.denoising
+        draws = self.config["sweep"] == "random" and _splits(measurement.operator)
+        return (
+            self.drawn if draws and not (self.training and chance(generator) < 0.2) else self.full
+        )
+
+
+def _splits(operator: LinearOperator | None) -> bool:
+    try:
+        return operator is not None and operator.pieces(SUBSETS) is not None
+    except ValueError:  # It has too few views or coils.
+        return False

@@ -1,0 +1,1 @@
+"""The grey denoisers `convex` and `adaptive`, which meet an operator in rounds of ADMM."""

@@ -1,0 +1,20 @@
+"""Refusing work that memory cannot hold, before it starts."""
+
+import math
+import os
+
+_MOST_FOR_WORK = 12 * 10**9
+
+
+def require_memory(work: int, samples: int, what: str) -> None:
+    """Take the bytes that the work needs, and those of the input and the output."""
+    try:
+        installed = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError):  # Windows does not say.
+        installed = math.inf
+    room = min(_MOST_FOR_WORK + samples, 0.9 * installed)
+    if work + samples > room:
+        raise ValueError(
+            f"{what} needs about {(work + samples) / 1e9:.1f} GB of memory, and the limit is "
+            f"{room / 1e9:.1f} GB. Crop the kernel or the picture, or enlarge less."
+        )

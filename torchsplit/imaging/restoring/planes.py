@@ -1,0 +1,166 @@
+"""Restoring one plane or one volume of numbers, whatever their range."""
+
+import itertools
+from dataclasses import dataclass, replace
+from statistics import median
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate, pad
+
+from torchsplit.imaging.files.picture import Array
+from torchsplit.imaging.measurement import Measurement, fill
+from torchsplit.imaging.models import Model
+from torchsplit.imaging.restoring.compression import Compression
+from torchsplit.imaging.restoring.levels import Levels
+from torchsplit.imaging.restoring.noise import Noise, measure_noise
+from torchsplit.imaging.restoring.volumes import deconvolved
+from torchsplit.imaging.restoring.windows import Windows
+from torchsplit.imaging.tasks.degradations import blurred, magnified
+from torchsplit.imaging.tasks.kernels import bicubic_kernel
+
+_STRONGEST = 0.18  # the level of noise, beyond which a picture is given less contrast
+_OUTLIER = 0.6  # of the range, by which a hot pixel lies outside it
+_LEAST_WITH_BLUR = 2e-3  # No kernel is known exactly.
+
+
+class Known(NamedTuple):
+    """What a file tells of its noise, in the units of its values."""
+
+    sigma: float | None
+    compression: Compression
+    depth: float | None = None
+
+
+class Restored(NamedTuple):
+    x: Tensor
+    levels: Levels
+    noise: float
+
+
+@dataclass(frozen=True)
+class Planes:
+    """A model, and how the planes were degraded. `Restorer` documents each."""
+
+    model: Model
+    kernel: Tensor | None
+    scale: int
+    smoothing: float
+    device: torch.device | str
+
+    @property
+    def of_volumes(self) -> bool:
+        return self.kernel is not None and self.kernel.ndim == 3
+
+    def windows(self, size: tuple[int, int]) -> Windows:
+        width = 5 * self.scale * (self.scale > 1) if self.kernel is None else max(self.kernel.shape)
+        return Windows(size, self.scale, width)
+
+    @torch.no_grad()
+    def restore(self, values: Array, seen: Array, known: Known, label: str) -> Restored:
+        """Take `(channels or slices, H, W)`, of which the samples that are `seen` hold data."""
+        levels = Levels.of(values, seen)
+        if levels is None:
+            even = torch.zeros(
+                len(values), *[n * self.scale for n in values.shape[1:]], device="cpu"
+            )
+            return Restored(even, Levels(float(values[seen][0]) if seen.any() else 0.0, 1.0), 0.0)
+        y, mask = levels.applied(values), torch.from_numpy(seen)
+        y = y if seen.all() else y.masked_fill_(~mask, 0)
+        outliers, excess = _set_outliers_aside(y)
+        noise = self._noise(y, mask, known, levels.span)
+        contrast = max(noise.level * self.smoothing / _STRONGEST, 1)
+        y = y.sub_(0.5).div_(contrast).add_(0.5)
+        gain = self.smoothing / contrast
+        told = Noise(
+            gain * noise.level,
+            gain**2 * (noise.offset + noise.slope * (1 - contrast) / 2),
+            gain**2 * noise.slope * contrast,
+        )
+        x = (
+            self._volume(y, mask, told, known)
+            if self.of_volumes
+            else self._plane(y, mask, told, label)
+        )
+        if len(excess) and self.scale > 1:
+            x += interpolate(
+                torch.zeros_like(y).index_put_(outliers, excess / contrast)[None],
+                None,
+                self.scale,
+                "bilinear",
+            )[0]
+        elif len(excess):
+            x[outliers] = y[outliers] + excess / contrast
+        return Restored(x, levels.widened(contrast), noise.level * levels.span)
+
+    def _noise(self, y: Tensor, mask: Tensor, known: Known, span: float) -> Noise:
+        if known.sigma is not None:
+            return Noise(known.sigma / span)
+
+        def measured(planes: slice) -> Noise:
+            seen = None if mask[planes].all() else mask[planes].all(0, keepdim=True).float()
+            return measure_noise(
+                y[planes], seen, known.compression.over(span), sharp=self.kernel is None
+            )
+
+        if self.of_volumes:
+            slices = range(len(y) // 10, len(y), len(y) // 5 + 1)
+            return Noise(
+                max(median(measured(slice(j, j + 1)).level for j in slices), _LEAST_WITH_BLUR)
+            )
+        noise = measured(slice(None))
+        return noise if self.kernel is None else Noise(max(noise.level, _LEAST_WITH_BLUR))
+
+    def _volume(self, y: Tensor, mask: Tensor, noise: Noise, known: Known) -> Tensor:
+        assert self.kernel is not None
+        y, weights, kernel = (t.to(self.device, torch.float32) for t in (y, mask, self.kernel))
+        y = (
+            y
+            if mask.all()
+            else torch.where(weights > 0, y, fill((weights * y)[None], weights[None])[0])
+        )
+        return deconvolved(y, weights, kernel, noise.level, known.depth).cpu()
+
+    def _plane(self, y: Tensor, mask: Tensor, noise: Noise, label: str) -> Tensor:
+        def window(rows: slice, columns: slice) -> Tensor:
+            part, seen = (
+                t[None, :, rows, columns].to(self.device, torch.float32) for t in (y, mask)
+            )
+            measurement = self._measurement(part.contiguous(), None if seen.all() else seen, noise)
+            generator = torch.Generator().manual_seed(0)
+            return measurement.crop(self.model.restore(measurement, generator))[0].cpu()
+
+        return self.windows((y.shape[1], y.shape[2])).restored(window, len(y), label)
+
+    def _measurement(self, y: Tensor, mask: Tensor | None, noise: Noise) -> Measurement:
+        level, kernel = (
+            y.new_tensor([noise.level]),
+            None if self.kernel is None else self.kernel.to(y),
+        )
+        y = y if mask is None else torch.where(mask > 0, y, fill(mask * y, mask))
+        if self.scale > 1:
+            measurement = magnified(
+                y, level, self.scale, bicubic_kernel(self.scale) if kernel is None else kernel
+            )
+        elif kernel is not None:
+            measurement = blurred(y, level, kernel)
+        else:
+            measurement = Measurement(y, level, y, variation=noise.variation(y))
+        if mask is not None:
+            measurement = replace(
+                measurement, mask=pad(mask, [measurement.margin // self.scale] * 4)
+            )
+        return replace(measurement, bounded=False)
+
+
+def _set_outliers_aside(y: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
+    """Replace values far outside the range by its neighbours. Return where, and by how much."""
+    plane, row, column = places = ((y < -_OUTLIER) | (y > 1 + _OUTLIER)).nonzero(as_tuple=True)
+    around = [
+        y[plane, (row + a).clamp(0, y.shape[1] - 1), (column + b).clamp(0, y.shape[2] - 1)]
+        for a, b in itertools.product((-1, 0, 1), repeat=2)
+    ]
+    usual = torch.stack(around).median(0).values.clamp(-_OUTLIER, 1 + _OUTLIER)
+    excess, y[places] = y[places] - usual, usual
+    return places, excess
