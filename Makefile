@@ -31,7 +31,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.benchmarks --device $(DEVICE) $(FLAGS)
 
 results: $(VENV)/.base
-	$(if $(DATA),,$(error Pass DATA=folder, which holds BSD68, kernels and brain-mri))
+	$(if $(DATA),,$(error Pass DATA=folder, which holds the sets that docs/results.md names))
 	$(BIN)/python -m experiments.results $(DATA) --write
 
 $(BIN)/python:

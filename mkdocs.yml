@@ -7,12 +7,14 @@ nav:
   - Stating a problem: problems.md
   - Solving: solving.md
   - Choosing a layer and a sweep: layers.md
+  - Scanners and large problems: scanners.md
   - Training: training.md
   - Recipes: recipes.md
   - Layers inside networks: networks.md
   - The guarantee: guarantee.md
   - The paper, class by class: paper.md
   - Extending: extending.md
+  - Restoring pictures: restoring.md
   - Command line: command-line.md
   - Shipped models: models.md
   - File formats: formats.md

@@ -12,7 +12,6 @@ from torch import Tensor
 from torchvision.transforms.v2.functional import center_crop
 
 import torchsplit as ts
-from torchsplit._support.fusion import fusing
 from torchsplit.imaging import Measurement, load_pretrained, read_image, tasks
 from torchsplit.imaging.files import image_files
 from torchsplit.imaging.metrics import psnr
@@ -63,7 +62,7 @@ def mean_psnr(method: Method, protocol: Protocol, clean: Sequence[Tensor]) -> fl
     for j, picture in enumerate(clean):
         task = protocol.tasks[j % len(protocol.tasks)]
         measurement = task.degrade(picture[None], torch.Generator().manual_seed(j))
-        with torch.no_grad(), fusing(True):
+        with torch.no_grad():
             x = method(measurement)
         scores.append(float(psnr(measurement.crop(x), measurement.crop(picture[None]))))
     return fmean(scores)

@@ -1,11 +1,16 @@
 """Measures the quality tables of the manual."""
 
 import argparse
+import functools
 from pathlib import Path
+from statistics import fmean
 
 import torch
+from torch import Tensor
 
+from experiments import on_files, operators
 from experiments.protocols import (
+    Method,
     Protocol,
     adaptive,
     mean_psnr,
@@ -21,57 +26,96 @@ from torchsplit.imaging.tasks import Denoising
 SIDE = 192  # of the crops of BSD68 on which the tasks with an operator are scored
 
 
-def denoising(data: Path, name: str) -> str:
-    clean = pictures(data / "BSD68")
-    full, random = load_pretrained(name), load_pretrained(name, probability=0.75)
-    generator = torch.Generator().manual_seed(0)
-    methods = {
-        "σ = 15": (15, full.restore),
-        "σ = 25": (25, full.restore),
-        "σ = 50": (50, full.restore),
-        "σ = 25, random sweep": (25, lambda m: random.restore(m, generator)),
-        "σ = 25, converged": (25, lambda m: full.converge(m, tol=1e-3).solution),
+def denoising(data: Path) -> str:
+    columns, rows = [("BSD68", 15), ("BSD68", 25), ("BSD68", 50), ("CBSD68", 25)], []
+    for name, wanted in {
+        "general": columns,
+        "adaptive": columns[1::2],
+        "convex": columns[1:2],
+    }.items():
+        scores = {column: denoised(name, data / column[0], column[1]) for column in wanted}
+        rows.append((f"`{name}`", *[f"{scores[c]:.2f}" if c in scores else "" for c in columns]))
+    return table(["Model", *[f"{folder}, σ = {sigma}" for folder, sigma in columns]], rows)
+
+
+def denoised(model: str, folder: Path, sigma: int) -> float:
+    return mean_psnr(
+        load_pretrained(model).restore, Protocol([Denoising(sigma / 255)]), pictures(folder)
+    )
+
+
+@functools.cache
+def scored_pictures(data: Path, on_brains: bool) -> list[Tensor]:
+    return (
+        pictures(data / "brain-mri/images") if on_brains else pictures(data / "BSD68", 2, SIDE)[:32]
+    )
+
+
+def scored(data: Path, task: str, method: str) -> float:
+    protocol, settings = protocols(data)[task], tuned()[task]
+    methods: dict[str, Method] = {
+        "First estimate": lambda measurement: measurement.start,
+        "Tuned TV": total_variation(settings["weight"]),
+        "Tuned `adaptive`": adaptive(settings["dither"], settings["level"], settings["strength"]),
+        "`general`": load_pretrained("general").restore,
     }
-    scores = []
-    for label, (sigma, method) in methods.items():
-        scores.append(mean_psnr(method, Protocol([Denoising(sigma / 255)]), clean))
-        print(name, label, scores[-1], flush=True)
-    return table(["Model", *methods], [(f"`{name}`", *[f"{score:.2f}" for score in scores])])
+    return mean_psnr(methods[method], protocol, scored_pictures(data, protocol.on_brains))
 
 
 def inverse_problems(data: Path) -> str:
-    photographs, brains = (
-        pictures(data / "BSD68", 2, SIDE)[:32],
-        pictures(data / "brain-mri/images"),
-    )
-    rows = []
-    for name, protocol in protocols(data).items():
-        settings, clean = tuned()[name], brains if protocol.on_brains else photographs
-        methods = (
-            lambda measurement: measurement.start,
-            total_variation(settings["weight"]),
-            adaptive(settings["dither"], settings["level"], settings["strength"]),
+    methods, rows, gains = ("First estimate", "Tuned TV", "Tuned `adaptive`", "`general`"), [], []
+    for task in protocols(data):
+        scores = [scored(data, task, method) for method in methods]
+        gains.append(scores[-1] - scores[-2])
+        rows.append((task, *[f"{score:.2f}" for score in scores], f"{gains[-1]:+.2f}"))
+    mean = "Mean", *[""] * len(methods), f"{fmean(gains):+.2f}"
+    return table(["Task", *methods, "Over `adaptive`"], [*rows, mean])
+
+
+def running_on(data: Path) -> str:
+    model, rows = load_pretrained("general"), []
+    for task, protocol in (
+        {"Denoising, σ = 25": Protocol([Denoising(25 / 255)])} | protocols(data)
+    ).items():
+        clean, results = scored_pictures(data, protocol.on_brains)[::10], []
+
+        def converged(measurement: object, results: list = results) -> Tensor:
+            results.append(model.converge(measurement, tol=1e-2))
+            return results[-1].solution
+
+        before, after = (
+            mean_psnr(method, protocol, clean) for method in (model.restore, converged)
         )
-        start, tv, ours = (mean_psnr(method, protocol, clean) for method in methods)
-        rows.append((name, f"{start:.2f}", f"{tv:.2f}", f"{ours:.2f}", f"{ours - tv:+.2f}"))
-        print(*rows[-1], flush=True)
-    return table(["Task", "First estimate", "Tuned TV", "`adaptive`", "Gain"], rows)
+        assert all(result.converged.all() and result.certificate.holds for result in results)
+        iterations = fmean(result.iterations for result in results)
+        rows.append(
+            (task, f"{before:.2f}", f"{after:.2f}", f"{after - before:+.2f}", f"{iterations:.0f}")
+        )
+    return table(["Task", "The stages", "Converged", "Change", "Further iterations"], rows)
 
 
 TABLES = {
-    "adaptive": lambda data: denoising(data, "adaptive"),
-    "convex": lambda data: denoising(data, "convex"),
+    "denoising": denoising,
     "tasks": inverse_problems,
+    "running_on": running_on,
+    "subsets": operators.subsets,
+    "unseen": operators.unseen,
+    "real_noise": on_files.real_noise,
+    "enlarging": on_files.enlarging,
+    "jpeg": on_files.jpeg,
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder with BSD68, kernels and brain-mri")
+    parser.add_argument(
+        "data", type=Path, help="the folder with the sets that docs/results.md names"
+    )
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--write", action="store_true", help="update the tables in docs/")
     arguments = parser.parse_args()
     for name in arguments.tables:
+        torch.manual_seed(0)
         publish(name, TABLES[name](arguments.data), write=arguments.write)
 
 

@@ -13,6 +13,7 @@ NAMES = (
     "cone",
     "processes",
     "models",
+    "photograph",
     "first_call",
     "training",
     "costs",

@@ -1,4 +1,4 @@
-"""The shipped denoiser, against one pass of DnCNN's architecture."""
+"""The shipped models, against one pass of DnCNN's architecture."""
 
 import torch
 from torch import nn
@@ -19,17 +19,21 @@ def dncnn() -> nn.Module:
 
 @torch.no_grad()
 def run(device: torch.device, write: bool) -> str:
-    y, ours, theirs = (
-        cases.denoising(device).y,
-        load_pretrained("adaptive").to(device),
-        dncnn().to(device),
+    noisy, blurred = cases.denoising(device), cases.deblurring(device)
+    theirs, general, adaptive = (
+        model.to(device) for model in (dncnn(), *map(load_pretrained, ("general", "adaptive")))
     )
-    calls = {"`adaptive`": lambda: ours(y, 0.1), "DnCNN": lambda: theirs(y)}
+    calls = {
+        "DnCNN": lambda: theirs(noisy.y),
+        "`general`, denoising": lambda: general(noisy.y, 0.1),
+        "`general`, deblurring": lambda: general(blurred.y, 0.01, blurred.operator),
+        "`adaptive`, denoising": lambda: adaptive(noisy.y, 0.1),
+    }
     for call in calls.values():
         call()
-    times = seconds_in_turns([[call] for call in calls.values()], 7)
+    times = seconds_in_turns([[call] for call in calls.values()], 5)
     rows = [
-        (name, t.cell(), f"{t.median / times[0].median:.1f}")
+        (name, t.cell(), f"{t.median / times[0].median:.2f}")
         for name, t in zip(calls, times, strict=True)
     ]
-    return table(["Model, on 512²", "Seconds", "Over the first"], rows)
+    return table(["Grey, 512²", "Seconds", "Over the first"], rows)

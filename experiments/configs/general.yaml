@@ -101,7 +101,7 @@ data:
               - {class_path: MagneticResonance, init_args: {sigma: [0.002, 0.025], fraction: 0.25, coils: 8}}
               - {class_path: MagneticResonance, init_args: {sigma: [0.002, 0.025], fraction: 0.2, coils: 4}}
 trainer:
-  max_epochs: 42
+  max_epochs: 26
   precision: bf16-mixed
   gradient_clip_val: 0.1
   enable_progress_bar: false

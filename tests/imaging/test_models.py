@@ -36,8 +36,8 @@ def test_the_likelihood_has_no_mean_gradient_at_the_truth(name):
 
 
 @pytest.mark.parametrize("name", TASKS)
-@pytest.mark.parametrize("model", ["convex", "adaptive"])
-def test_both_models_improve_every_task(model, name, device):
+@pytest.mark.parametrize("model", ["convex", "adaptive", "general"])
+def test_the_models_improve_every_task(model, name, device):
     clean = CLEAN.to(device)
     measurement = TASKS[name].degrade(clean, seeded())
     x = load_pretrained(model).to(device).restore(measurement)

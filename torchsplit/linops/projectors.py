@@ -132,7 +132,8 @@ class _ConeKernels:
 
     def forward(self, x: Tensor) -> Tensor:
         (B, C), columns = x.shape[:2], self.scanner.columns
-        volumes = array(x.reshape(B, C, self.depth, *x.shape[-2:]).movedim(2, -1))
+        volumes = array(self._transposed(x.reshape(B * C, self.depth, -1)))
+        volumes = volumes.reshape(B, C, *x.shape[-2:], self.depth)
         y = x.new_empty(B, C, self.angles.shape[1], self.rows, columns)
         threads = self._team(x.numel() * y.shape[2])
         scratch = x.new_empty(threads[-1], 1, self.depth).numpy()
@@ -152,7 +153,17 @@ class _ConeKernels:
             rays, lengths = self._tables(views, y)
             weighted = array((data[:, :, views] * lengths).mT.flatten(2, 3))
             self._loops.back_project(threads, rays, weighted, volumes.numpy(), scratch)
-        return volumes.movedim(-1, 2).reshape(B, C, *self.scanner.image).contiguous()
+        slices = self._transposed(volumes.reshape(B * C, -1, self.depth))
+        return slices.reshape(B, C, *self.scanner.image)
+
+    def _transposed(self, matrices: Tensor) -> Tensor:
+        """Torch would take as long for this as a subset of the views does to project."""
+        from torchsplit.kernels import columns
+
+        out = matrices.new_empty(matrices.mT.shape)
+        for source, target in zip(array(matrices), out.numpy(), strict=True):
+            columns.transpose(self._team(source.size), source, target)
+        return out
 
 
 class Recent(Generic[T]):

@@ -34,6 +34,7 @@ from torchsplit.imaging.models.general.stages import (
 from torchsplit.linops import FilterBank, Gradient, LinearOperator
 
 _REACH = 2  # of the filters
+_FOR_SCANS = 3  # times as many stages, since what a scan misses is spread over the whole image
 
 
 class Setting(NamedTuple):
@@ -73,7 +74,8 @@ class General(Model):
     Args:
         filters: The number of 5 × 5 filters.
         width: That of the network.
-        stages: With an operator or a mask, how often the network looks. Denoising takes two.
+        stages: With an operator or a mask, how often the network looks. A scan takes three times
+            as many, and denoising two.
         depth: The number of layers in a stage. The last one runs twice.
         sweep: `"random"` draws the views of a scanner, or eight or more coils, in eight blocks.
     """
@@ -144,7 +146,8 @@ class General(Model):
     def _run(self, setting: Setting, generator: torch.Generator | None) -> tuple[Function, Point]:
         """Take the stages, and return the last problem with the point that they have reached."""
         stages, point = setting.stages, Point(setting.measurement.start)
-        plan = Plan(2 if stages is self.denoising else 1 + self.config["stages"])
+        looks = self.config["stages"] * (_FOR_SCANS if _is_scan(setting.measurement) else 1)
+        plan = Plan(2 if stages is self.denoising else 1 + looks)
         plan = plan.varied(generator) if self.training else plan
         for n in range(plan.stages):
             stage = stages[min(n, len(stages) - 1)]
@@ -208,6 +211,10 @@ class General(Model):
         return (
             self.drawn if draws and not (self.training and chance(generator) < 0.2) else self.full
         )
+
+
+def _is_scan(measurement: Measurement) -> bool:
+    return measurement.y.is_complex() or _splits(measurement.operator)
 
 
 def _splits(operator: LinearOperator | None) -> bool:

@@ -1,0 +1,133 @@
+import math
+
+import pytest
+import skimage.restoration
+import torch
+
+from tests.cases.problems import seeded
+from tests.imaging.test_models import CLEAN, OPERATORS, TASKS
+from torchsplit.imaging import Measurement, load_model, load_pretrained, save_model, tasks
+from torchsplit.imaging.files.photographs import photograph
+from torchsplit.imaging.metrics import psnr
+from torchsplit.imaging.models import General
+from torchsplit.imaging.tasks.cameras import white_level
+from torchsplit.imaging.tasks.kernels import bicubic_kernel
+from torchsplit.linops import NUFFT, Blur, Downsample, FanBeam, FromCallable
+
+MODEL = load_pretrained("general")
+HALF = torch.arange(24) * math.pi / 24
+UNSEEN = {
+    "fan": FanBeam(48, 2 * HALF, source_distance=100, detector_distance=50, detector_spacing=1.5),
+    "spokes": NUFFT(
+        (48, 48),
+        torch.linspace(-3.14, 3.14, 96)[:, None]
+        * torch.stack([HALF.sin(), HALF.cos()], 1)[:, None],
+    ),
+    "callable": FromCallable(lambda x: torch.nn.functional.avg_pool2d(x, 3, 1), (1, 48, 48)),
+}
+
+
+@pytest.mark.parametrize("name", OPERATORS | UNSEEN)
+def test_any_operator_is_enough_and_its_units_do_not_matter(name):
+    A = (OPERATORS | UNSEEN)[name]
+    y = A(CLEAN)
+    y = y + 0.01 * torch.randn_like(y)
+    x, measurement = MODEL(y, 0.01, A, generator=seeded()), Measurement.of(y, 0.01, A)
+    assert psnr(x, CLEAN) > psnr(measurement.start, CLEAN) + 1 > 15
+    scaled = Measurement(300 * y, 300 * measurement.sigma, measurement.start, 300.0 * A)
+    assert psnr(MODEL.restore(scaled, seeded()), CLEAN).item() == pytest.approx(
+        psnr(x, CLEAN).item(), abs=0.3
+    )
+
+
+def test_colour_is_denoised_better_than_by_non_local_means():
+    clean = photograph("chelsea.png")[None, :, 80:176, 130:226]
+    y = clean + 0.1 * torch.randn_like(clean)
+    theirs = skimage.restoration.denoise_nl_means(
+        y[0].numpy(), 5, 6, 0.06, sigma=0.1, channel_axis=0
+    )
+    assert psnr(MODEL(y, 0.1), clean) > psnr(torch.tensor(theirs)[None], clean) + 1
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3])
+@pytest.mark.parametrize("operator", [None, Blur(torch.ones(2, 2) / 4)])
+def test_samples_are_independent(channels, operator):
+    y, sigma = torch.rand(2, channels, 9, 13), torch.tensor([0.02, 0.2])
+    alone = torch.cat([MODEL(y[j : j + 1], float(sigma[j]), operator) for j in range(2)])
+    torch.testing.assert_close(MODEL(y, sigma, operator), alone, atol=1e-4, rtol=0)
+
+
+def test_views_are_drawn_and_a_generator_repeats_the_draws():
+    measurement = TASKS["ct"].degrade(CLEAN, seeded())
+    first, again, other = (
+        MODEL.restore(measurement, torch.Generator().manual_seed(s)) for s in (0, 0, 1)
+    )
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+    full = load_pretrained("general", sweep="full")
+    assert torch.equal(full.restore(measurement), full.restore(measurement))
+
+
+@pytest.mark.parametrize(
+    ("name", "layer"), [("denoising", "CondatVu"), ("deblurring", "CondatVu"), ("ct", "SPDHG")]
+)
+def test_running_on_converges_with_the_guarantee_and_keeps_the_quality(name, layer):
+    measurement = TASKS[name].degrade(CLEAN, seeded())
+    result = MODEL.converge(measurement, 1e-2, generator=seeded())
+    assert (result.status, result.certificate.holds, result.certificate.layer) == (
+        ("converged",),
+        True,
+        layer,
+    )
+    assert psnr(result.solution, CLEAN) > psnr(MODEL.restore(measurement, seeded()), CLEAN) - 0.3
+
+
+def test_no_weights_can_break_convergence_or_write_a_pixel():
+    model = General(4, width=3, stages=1).eval()
+    for parameter in model.parameters():
+        parameter.data.add_(torch.randn_like(parameter) / 2)
+    flat = torch.full((1, 1, 12, 12), 0.3)
+    torch.testing.assert_close(model(flat, 0.1), flat)
+    result = model.solve(CLEAN[..., :16, :16], 0.02, Blur(torch.ones(3, 3) / 9), tol=1e-2)
+    assert result.converged.all()
+    assert result.certificate.holds
+
+
+def test_every_parameter_is_trained_by_a_mixture_and_stored(tmp_path):
+    model, generator = General(4, width=3, depth=3), seeded()
+    for parameter in model.parameters():
+        parameter.data.add_(torch.randn_like(parameter) / 10)
+    mixture = tasks.Mixture(
+        [tasks.Denoising(0.1), tasks.Inpainting(), tasks.Tomography(views=8)],
+        [1, 2, 2],
+        zoom=2,
+        mosaic=True,
+    )
+    for _ in range(40):
+        task, clean = mixture.draw(torch.rand(4, 3, 6, 6), generator)
+        (model.restore(task.degrade(clean, generator), generator) - clean).square().sum().backward()
+    idle = [name for name, p in model.named_parameters() if p.grad is None or not p.grad.any()]
+    # A stage of total variation has no network, and the first one of denoising nothing to read.
+    assert all(
+        name.split(".")[1] == "0" and name.split(".")[2] in ("code", "level", "pull")
+        for name in idle
+    ), idle
+    save_model(tmp_path / "m", model)
+    assert torch.equal(load_model(tmp_path / "m")(CLEAN, 0.1), model.eval()(CLEAN, 0.1))
+
+
+@pytest.mark.parametrize("factor", [2, 3, 4])
+def test_the_bicubic_kernel_reduces_as_torch_does(factor):
+    expected = torch.nn.functional.interpolate(CLEAN, 48 // factor, mode="bicubic", antialias=True)
+    found = (Downsample(factor) @ Blur(bicubic_kernel(factor)))(CLEAN)
+    torch.testing.assert_close(found[..., 2:-2, 2:-2], expected[..., 2:-2, 2:-2])
+
+
+def test_camera_noise_is_stored_in_8_bits_and_correlated():
+    assert white_level(0.1 * torch.randn(3, 256, 256)) == pytest.approx(0.1, rel=0.05)
+    clean = torch.full((16, 3, 64, 64), 0.5)
+    measurement = tasks.Denoising(0.08, camera=True).degrade(clean, seeded())
+    noise = measurement.y - clean
+    torch.testing.assert_close(255 * measurement.y, (255 * measurement.y).round())
+    assert (noise[..., 1:] * noise[..., :-1]).mean() > 0.2 * noise.var()
+    assert measurement.sigma.mean().item() == pytest.approx(0.08, rel=0.2)
