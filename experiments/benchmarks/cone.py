@@ -63,12 +63,14 @@ def _resident_gigabytes() -> float:
 
 @torch.no_grad()
 def run(device: torch.device, write: bool) -> str:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        memory = pool.submit(_resident_gigabytes).result()
     small = case(128, 180, device)
 
     def full(data: float, tv: float) -> Method:
         return stepping(small, ts.CondatVu(dual_step_size=[data, tv]), small.problem())
 
-    steps, count = tuned(full, (0.1, 105), small.reached, 300)
+    steps, count = tuned(full, (0.071, 74), small.reached, 300)
     subsets = small.solver(blocks=True)
     draws = iterations_needed(
         stepping(small, None, small.problem(blocks=True)), small.reached, 3000
@@ -84,7 +86,5 @@ def run(device: torch.device, write: bool) -> str:
             f"{times[1].median / times[0].median:.1f}",
         ),
     ]
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        memory = pool.submit(_resident_gigabytes).result()
     found = table([f"{small.title}, gap 0.01", "Iterations", "Seconds", "Over the first"], rows)
     return f"{found}\n\nAt 256³ with 360 views, the whole process peaks at {memory:.1f} GB."

@@ -45,3 +45,10 @@ NETWORKS = {
     "dual ProxLayer": lambda: with_total_variation(ts.DualForwardBackward),
     "primal-dual ProxLayer": lambda: with_total_variation(ts.CondatVu),
 }
+
+
+def scan():
+    """The problem whose solve was stored after 25 iterations, with its starting point."""
+    radon = Radon(PICTURES.shape[-2:], torch.arange(6) / 2)
+    data = SquaredDistance(radon(PICTURES)) @ radon
+    return data.split(3) + 0.1 * L21() @ Gradient(), 0 * PICTURES

@@ -4,13 +4,14 @@ import importlib
 import inspect
 import json
 import re
+import shutil
 from pathlib import Path
 
 import pytest
 import torch
 
 import torchsplit
-from tests.released.networks import NETWORKS
+from tests.released.networks import NETWORKS, scan
 from torchsplit.cli import main
 from torchsplit.imaging import load_model, load_pretrained
 from torchsplit.linops import Blur
@@ -122,7 +123,7 @@ def assert_as_recorded(name, model):
     torch.testing.assert_close(outputs(model), torch.tensor(recorded), atol=2e-3, rtol=0)
 
 
-@pytest.mark.parametrize("name", ["total-variation", "learned-regulariser"])
+@pytest.mark.parametrize("name", ["total-variation", "learned-regulariser", "general"])
 def test_a_stored_model_file_gives_its_recorded_output(name):
     assert_as_recorded(name, load_model(HERE / "format-1" / f"{name}.safetensors"))
 
@@ -139,3 +140,10 @@ def test_a_stored_config_and_checkpoint_resume_to_the_recorded_model(tmp_path):
     options += ["--trainer.max_epochs=2", f"--trainer.default_root_dir={tmp_path}"]
     assert main(["fit", *options]) == 0
     assert_as_recorded("resumed", load_model(next(tmp_path.rglob("model.safetensors"))))
+
+
+def test_a_stored_solve_resumes_to_its_recorded_result(tmp_path):
+    file = shutil.copy(HERE / "format-1" / "solve.safetensors", tmp_path)
+    result = torchsplit.solve(*scan(), tol=0, max_iterations=40, checkpoint=file)
+    recorded = json.loads((HERE / "format-1" / "outputs.json").read_text())["solve"]
+    torch.testing.assert_close(result.solution[0, 0, 2], torch.tensor(recorded), atol=1e-4, rtol=0)

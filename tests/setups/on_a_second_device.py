@@ -128,7 +128,8 @@ def test_the_default_device_may_be_another(kind):
 
 @pytest.mark.parametrize("name", [name for name in tasks.__all__ if name != "Task"])
 def test_tasks_simulate_the_same_data_under_another_default_device(name):
-    task, clean = getattr(tasks, name)(), torch.rand(1, 1, 24, 24)
+    members = [[tasks.Denoising(camera=True)]] if name == "Mixture" else []
+    task, clean = getattr(tasks, name)(*members), torch.rand(1, 1, 24, 24)
     if name == "Tomography":
         pytest.skip("The simulated device has no sparse tensors.")
     with torch.device(DEVICE):

@@ -1,6 +1,7 @@
 """Per-sample arithmetic, on real and complex tensors whose first axis is the batch."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -88,9 +89,11 @@ def relative(error: Tensor, size: Tensor) -> Tensor:
     return (error - 2 * tiny(error) ** 0.5).clamp(min=0) / size
 
 
-def add(tensors: Sequence[Tensor]) -> Tensor:
+def add(tensors: Iterable[Tensor]) -> Tensor:
     """Sum tensors, without the pass over memory that starting from zero would cost."""
-    return sum(tensors[1:], tensors[0])
+    if isinstance(tensors, (list, tuple)):
+        return sum(tensors[1:], tensors[0])
+    return functools.reduce(torch.add, tensors)  # Only one of them is held at a time.
 
 
 def as_field(components: Sequence[Tensor]) -> Tensor:

@@ -97,7 +97,7 @@ class Finufft:
         self.size, wide = size, trajectory.dtype == torch.float64
         self.dtype = np.complex128 if wide or max(size) > _LONGEST_IN_SINGLE else np.complex64
         self.points = array(trajectory.T).astype(self.dtype(0).real.dtype)
-        self.tolerance = 1e-12 if wide else 5e-5 if max(size) < 200 else 2e-4
+        self.tolerance = 1e-12 if wide else 2e-5 if max(size) < 200 else 1e-4
 
     def forward(self, x: Tensor) -> Tensor:
         return self._run(2, -1, x, self.points.shape[1:])

@@ -23,8 +23,8 @@ def _image(term: Summand, x: Sequence[Tensor]) -> Tensor:
 
 def _pull(pairs: Sequence[tuple[Summand, Tensor]], i: int, x: Tensor) -> Tensor:
     """Return block `i` of `Σ L* v`."""
-    pulls = [term.row[i].adjoint(v) for term, v in pairs if i in term.row]
-    pull = add(pulls) if pulls else torch.zeros_like(x)
+    readers = [(term.row[i], v) for term, v in pairs if i in term.row]
+    pull = add(A.adjoint(v) for A, v in readers) if readers else torch.zeros_like(x)
     return pull if x.is_complex() else pull.real
 
 

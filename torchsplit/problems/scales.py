@@ -134,10 +134,10 @@ def _towards_the_data(
         for k, term in enumerate(problem.terms)
         if term.function.has_center
     }
-    pulls = [
-        [rows[k][i].adjoint(misfits[k]) for k in misfits if i in rows[k]] for i in range(len(x))
-    ]
-    direction = {i: add(pull) for i, pull in enumerate(pulls) if pull}
+    readers = [[k for k in misfits if i in rows[k]] for i in range(len(x))]
+    direction = {
+        i: add(rows[k][i].adjoint(misfits[k]) for k in ks) for i, ks in enumerate(readers) if ks
+    }
     if holders.any(bool(misfits)):
         direction = {
             i: holders.sum(d) for i, d in (direction or {0: torch.zeros_like(x[0])}).items()

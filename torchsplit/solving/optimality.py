@@ -113,14 +113,16 @@ def optimality(problem: Bound, x: list[Tensor], v: list[Tensor]) -> Measures:
     typical_size, reference = problem.once("references", _references)
     size = torch.maximum(norm(*x), _FLOOR * typical_size)
     smooth_u = h.L.forward(x)
-    pulls = [L.row_adjoint(k, v_k) for k, v_k in enumerate(v)]
-    pulls += [h.L.row_adjoint(k, slope) for k, slope in enumerate(h.slopes(smooth_u))]
-    force = add([reference * _FLOOR**2, *[norm(*pull.values()) for pull in pulls]])
+    force, pulls = reference * _FLOOR**2, dict[int, Tensor]()
+    for coupling, duals in ((L, v), (h.L, h.slopes(smooth_u))):
+        for k, dual in enumerate(duals):
+            own = coupling.row_adjoint(k, dual)
+            force = force + norm(*own.values())
+            pulls |= {i: pulls[i] + pull if i in pulls else pull for i, pull in own.items()}
 
     errors, values = [], [g(u) for g, u in zip(h.g, smooth_u, strict=True)]
     for i, f in enumerate(problem.f):
-        pull = add([pull[i] for pull in pulls if i in pull] or [L.domain[i]])
-        error, value = _block(f, x[i], pull, size / force)
+        error, value = _block(f, x[i], pulls.get(i, L.domain[i]), size / force)
         errors.append(error)
         values.append(value)
     # What rounding the data leaves of the first condition is not counted. An exact fit leaves

@@ -124,10 +124,23 @@ def _under_compression(flat: Tensor, compression: Compression) -> float:
 
 
 def _correlated(flat: Tensor) -> float:
-    """Return the strongest level that has stopped growing. A high one must show that clearly."""
-    level, growth = _coarse(flat), flat[3] / flat[1].clamp(min=1e-12)
-    most = (2.6 - 5 * level).clamp(min=2.0)
-    return float((level * ((most - growth) / 0.6).clamp(0, 1)).max())
+    """Return the strongest level that has stopped growing, in any channel.
+
+    Noise that is spread over a pixel has all but stopped by the second scale. Wider noise is told
+    by a growth that is steep at first and then slows.
+    """
+    first, second, third = flat[1:] / flat[:-1].clamp(min=1e-12)
+    level = _coarse(flat)
+    # A high level must show it more clearly, since an even texture looks much the same.
+    narrow = level * _ramp((2.6 - 5 * level).clamp(min=2.0) - second * third, 0, 0.6)
+    wide = (
+        flat[2].minimum(1.8 * flat[1]) * _ramp(first / third, 1.35, 1.6) * _ramp(third, 1.85, 1.6)
+    )
+    return float(narrow.maximum(wide).nan_to_num().max())
+
+
+def _ramp(values: Tensor, zero: float, one: float) -> Tensor:
+    return ((values - zero) / (one - zero)).clamp(0, 1)
 
 
 def _growing(y: Tensor, mask: Tensor | None) -> Noise:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, interpolate
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from torchsplit._support.precision import full_precision
 from torchsplit._support.tensors import align, cast, dot, largest, ratio
@@ -128,8 +128,9 @@ def missing_pixels(measurement: Measurement) -> Tensor:
 
 def without_trend(x: Tensor, side: int) -> Tensor:
     """Take away the means over squares of this side, joined smoothly."""
-    coarse = adaptive_avg_pool2d(x, (-(-x.shape[-2] // side), -(-x.shape[-1] // side)))
-    return x - interpolate(coarse, x.shape[-2:], mode="bilinear")
+    height, width = x.shape[-2:]
+    coarse = avg_pool2d(pad(x, (0, -width % side, 0, -height % side), "replicate"), side)
+    return x - interpolate(coarse, scale_factor=side, mode="bilinear")[..., :height, :width]
 
 
 class _Normalised(LinearOperator):
