@@ -23,14 +23,12 @@ class _Parser(argparse.ArgumentParser):
 def _noise_level(text: str) -> float:
     try:
         level = float(Fraction(text))
-    except (ValueError, ZeroDivisionError):
+    except (ValueError, ZeroDivisionError, OverflowError):
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a number such as 0.1 or 25/255"
         ) from None
-    if not 0 <= level <= 1:
-        raise argparse.ArgumentTypeError(
-            f"{text} is outside [0, 1]; for 8-bit levels, write 25/255"
-        )
+    if level < 0:
+        raise argparse.ArgumentTypeError(f"{text} is negative")
     return level
 
 
@@ -146,7 +144,7 @@ def _model(arguments: argparse.Namespace) -> "Model":
 
     try:
         torch.zeros(1, device=arguments.device).item()
-    except (AssertionError, RuntimeError) as error:
+    except (AssertionError, ImportError, RuntimeError) as error:
         raise ValueError(
             f"The device {arguments.device!r} is not available. Use --device cpu."
         ) from error
@@ -155,7 +153,8 @@ def _model(arguments: argparse.Namespace) -> "Model":
 
 
 def _restore(arguments: argparse.Namespace) -> int:
-    from torchsplit.imaging import read_image, read_kernel
+    from torchsplit.imaging import read_kernel
+    from torchsplit.imaging.files.images import read_mask
     from torchsplit.imaging.restoring.restorer import Restorer, jobs, skipped
     from torchsplit.imaging.tasks.kernels import gaussian_kernel
 
@@ -166,8 +165,9 @@ def _restore(arguments: argparse.Namespace) -> int:
             gaussian_kernel(float(arguments.kernel)) if is_width else read_kernel(arguments.kernel)
         )
     if arguments.mask is not None:
-        marks = read_image(arguments.mask).mean(0, keepdim=True)
-        mask = (marks > marks.max() / 2).float()
+        mask = read_mask(arguments.mask)
+        if 0 < mask.mean() < 0.1:
+            _remark(f"the mask is white, which keeps a pixel, at only {mask.mean():.1%} of them")
     restorer = Restorer(
         _model(arguments),
         arguments.sigma,
@@ -202,6 +202,8 @@ def _evaluate(arguments: argparse.Namespace) -> int:
     from torchsplit.imaging import evaluation, read_image
     from torchsplit.imaging.files.images import image_files
 
+    if (arguments.sigma or 0) > 1:
+        raise ValueError("--sigma is outside [0, 1]. For 8-bit levels, write 25/255.")
     if arguments.csv:
         require_absent(arguments.csv, force=arguments.force)
         require_writable(arguments.csv)

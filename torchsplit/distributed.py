@@ -68,6 +68,8 @@ def solve(
         settings = Settings(
             tol, max_iterations, False, progress if not group.rank else False, callback=callback
         )
+        if not isinstance(common, (Function, type(None))):
+            raise TypeError("common is one sum of functions, such as g + h, or None.")
         rest = Problem([None]) if common is None else Problem.of(common)
         _require_fit(pieces, x0, layer)
     agreed = len(rest.terms), x0.numel(), x0.element_size(), max_iterations or 0, hash(tol) % 2**31
@@ -85,6 +87,8 @@ def solve(
     with full_precision(x0):
         with group.together():
             terms = [Term(piece, Identity()) for piece in pieces]
+            for term in terms:
+                term.piece = True
             terms += [rest.rows()[k - sum(counts)] for k in places[len(pieces) :]]
             local = Run(
                 layer, bind(arranged(layer, describe(Problem(rest.functions(), terms), x0)))

@@ -351,3 +351,61 @@ trainer: {{max_epochs: 1, default_root_dir: '{tmp_path}/été', enable_progress_
     assert task_in(tmp_path / "c.yaml") == ("denoising", {})
     assert main(["fit", "--config", str(tmp_path / "c.yaml")]) == 0
     assert list((tmp_path / "été").rglob("model.safetensors"))
+
+
+def test_a_bigtiff_keeps_its_exif(tmp_path):
+    Image.fromarray(RGB).save(tmp_path / "a.tif", big_tiff=True, exif=camera_exif().tobytes())
+    with Image.open(restore(tmp_path / "a.tif")) as image:
+        assert_has_exif(image)
+
+
+def test_unlike_pages_keep_their_order_and_their_own_tags(tmp_path):
+    pages = [((16, 20), "José 山田"), ((8, 10), "b"), ((16, 20), "c")]
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        for shape, artist in pages:
+            tags = [(315, "s", 0, artist.encode(), True), (700, "s", 0, "<x/>", True)]
+            file.write(ramps(shape, "YX", "u1")[0], metadata=None, extratags=tags)
+    with tifffile.TiffFile(restore(tmp_path / "a.tif")) as file:
+        assert [(page.shape, page.tags["Artist"].value) for page in file.pages] == pages
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 1, 12, 14), (12, 14, 1)])
+def test_axes_of_length_one_stay(tmp_path, shape):
+    tifffile.imwrite(tmp_path / "a.tif", np.zeros(shape, "u2"))
+    assert tifffile.imread(restore(tmp_path / "a.tif")).shape == shape
+
+
+def test_a_palette_keeps_its_alpha(tmp_path):
+    image = Image.fromarray(RGB).convert("P").convert("PA")
+    image.putalpha(Image.fromarray(RGB[..., 0]))
+    image.save(tmp_path / "a.tif")
+    np.testing.assert_array_equal(tifffile.imread(restore(tmp_path / "a.tif"))[..., 3], RGB[..., 0])
+
+
+def test_all_of_a_jpegs_exif_goes_into_a_tiff_and_damaged_exif_is_dropped_aloud(tmp_path, capsys):
+    exif, tags = Image.Exif(), {270: "a lake", 0x4746: 5}
+    exif.update(tags)
+    Image.fromarray(RGB).save(tmp_path / "a.jpg", exif=exif)
+    with Image.open(restore(tmp_path / "a.jpg", "a.tif")) as image:
+        assert {code: image.getexif()[code] for code in tags} == tags
+    Image.fromarray(RGB).save(tmp_path / "a.jpg", exif=b"Exif\0\0garbage!!")
+    restore(tmp_path / "a.jpg", "a.tif")
+    assert "damaged EXIF" in capsys.readouterr().err
+
+
+def test_an_ome_stack_becomes_a_nifti_with_its_axes_and_voxels(tmp_path):
+    sizes = {
+        "PhysicalSizeX": 100,
+        "PhysicalSizeXUnit": "nm",
+        "PhysicalSizeY": 0.2,
+        "PhysicalSizeZ": 0.3,
+    }
+    tifffile.imwrite(
+        tmp_path / "a.tif",
+        np.zeros((3, 2, 12, 14), "u2"),
+        ome=True,
+        metadata={"axes": "ZCYX"} | sizes,
+    )
+    image = nibabel.load(restore(tmp_path / "a.tif", "a.nii"))
+    assert image.shape == (14, 12, 3, 2)
+    assert image.header.get_zooms()[:3] == pytest.approx((1e-4, 2e-4, 3e-4))

@@ -98,11 +98,15 @@ def test_a_finished_solve_goes_on_if_more_is_asked(tmp_path):
 
 def test_a_file_that_does_not_belong_is_refused_and_kept(tmp_path):
     file, y = tmp_path / "solve.safetensors", torch.rand(1, 1, 8, 8)
-    ts.solve(SquaredDistance(y) + 0.1 * L1() @ Gradient(), y, checkpoint=file)
+    ts.solve(SquaredDistance(y) + 0.1 * L1() @ Gradient(spacing=(1, 1)), y, checkpoint=file)
     saved = file.read_bytes()
-    for data, weight in ((y.flip(-1), 0.1), (y, 0.11)):
+    for data, weight, spacing in ((y.flip(-1), 0.1, 1), (y, 0.11, 1), (y, 0.1, 2)):
         with pytest.raises(ValueError, match="another problem"):
-            ts.solve(SquaredDistance(data) + weight * L1() @ Gradient(), y, checkpoint=file)
+            ts.solve(
+                SquaredDistance(data) + weight * L1() @ Gradient(spacing=(spacing, 1)),
+                y,
+                checkpoint=file,
+            )
     assert file.read_bytes() == saved
     later = safetensors.torch.save({}, {"torchsplit solve": json.dumps({"version": 2})})
     for content, cause in (

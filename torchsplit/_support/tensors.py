@@ -1,6 +1,7 @@
 """Per-sample arithmetic, on real and complex tensors whose first axis is the batch."""
 
 import functools
+import operator
 from collections.abc import Iterable, Sequence
 
 import torch
@@ -91,9 +92,7 @@ def relative(error: Tensor, size: Tensor) -> Tensor:
 
 def add(tensors: Iterable[Tensor]) -> Tensor:
     """Sum tensors, without the pass over memory that starting from zero would cost."""
-    if isinstance(tensors, (list, tuple)):
-        return sum(tensors[1:], tensors[0])
-    return functools.reduce(torch.add, tensors)  # Only one of them is held at a time.
+    return functools.reduce(operator.add, tensors)
 
 
 def as_field(components: Sequence[Tensor]) -> Tensor:

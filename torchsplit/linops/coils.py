@@ -42,6 +42,11 @@ def coil_maps(
     maps = torch.stack(
         [_maps(_middle(k, calibration), k.shape[1:], crop).to(k.dtype) for k in samples]
     )
+    if not maps.flatten(1).any(1).all():
+        raise ValueError(
+            f"No pixel has an eigenvalue above crop={crop}. It must be below 1. Check "
+            "`centered`, and that the middle of k-space holds signal."
+        )
     return maps if centered else torch.fft.ifftshift(maps, axes)
 
 

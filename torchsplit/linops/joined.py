@@ -54,7 +54,12 @@ class Joined(LinearOperator):
         return [A for A in self._modules.values() if isinstance(A, LinearOperator)]
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([A(x) for A in self._operators()], self.axis)
+        parts = [A(x) for A in self._operators()]
+        if [part.shape[self.axis] for part in parts] != self.lengths:
+            raise ValueError(
+                f"The shape {tuple(x.shape)} is not that of `like`, and gives other lengths."
+            )
+        return torch.cat(parts, self.axis)
 
     def adjoint(self, y: Tensor) -> Tensor:
         parts = y.split(self.lengths, self.axis)

@@ -32,7 +32,8 @@ class Bound:
         f: The functions of single blocks.
         g: The terms that are taken by their prox, and `L` their operators.
         h: The terms that are taken by their gradient.
-        terms: Both kinds in the order written, and `images` their arguments at `x0`.
+        terms: Both kinds in the order written, and `images` their arguments at `x0`, or
+            stand-ins after `forget_images`.
         ones: One for each sample, as `(1, B)`.
     """
 
@@ -69,6 +70,10 @@ class Bound:
         if name not in self._memo:
             self._memo[name] = compute(self)
         return self._memo[name]
+
+    def forget_images(self) -> None:
+        """Keep only their spaces once the scales are known, for they are as large as the duals."""
+        self.images = [shaped(u) for u in self.images]
 
     def functions(self) -> list[Function]:
         return [*self.f, *[term.function for term in self.terms]]

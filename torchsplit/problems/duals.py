@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsplit._support.fusion import fused
+from torchsplit._support.modes import readable
 from torchsplit._support.tensors import add, align, tiny, total
 from torchsplit.functions.base import Function
 from torchsplit.functions.calculus import Weighted
@@ -90,8 +91,13 @@ def gap_of(problem: Bound, blocks: list[Tensor], duals: list[Tensor]) -> Tensor 
     duals = [_within_its_ball(t.function, v) for t, v in zip(written.terms, duals, strict=True)]
     pairs = list(zip(written.terms, duals, strict=True))
     functions = [*written.f, *[term.function for term in written.terms]]
-    arguments = [*x, *[_image(term, x) for term in written.terms]]
-    return _gap(functions, arguments, [*[-_pull(pairs, i, x_i) for i, x_i in enumerate(x)], *duals])
+    dual_value = _conjugates(
+        functions, [*[-_pull(pairs, i, x_i) for i, x_i in enumerate(x)], *duals]
+    )
+    if dual_value is None:
+        return None
+    values = [f(x_i) for f, x_i in zip(written.f, x, strict=True)]
+    return dual_value + add(values + [term.function(_image(term, x)) for term in written.terms])
 
 
 def _within_its_ball(g: Function, v: Tensor) -> Tensor:
@@ -104,13 +110,15 @@ def _is_norm(g: Function) -> bool:
 
 
 @fused
-def _gap(functions: list[Function], primal: list[Tensor], dual: list[Tensor]) -> Tensor | None:
+def _conjugates(functions: list[Function], dual: list[Tensor]) -> Tensor | None:
     gauges = [g.gauge(v) for g, v in zip(functions, dual, strict=True)]
-    one = primal[0].real.new_ones(len(primal[0]))
+    one = dual[0].real.new_ones(len(dual[0]))
     shrink = 1 / torch.stack([one, *[gauge for gauge in gauges if gauge is not None]]).amax(0)
     values = []
     for g, v in zip(functions, dual, strict=True):
         if (parts := g.conjugate_parts(align(shrink, v) * v)) is None:
             return None
         values.append(total(parts))
-    return add(values) + add([g(u) for g, u in zip(functions, primal, strict=True)])
+        if readable(parts) and values[-1].isposinf().all():
+            break  # The rest would take time and memory, and change nothing.
+    return add(values)

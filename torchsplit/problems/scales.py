@@ -95,6 +95,8 @@ def estimate_scales(problem: Bound, holders: Holders = _ALONE) -> Scales:
     forces = [gain * slope for gain, slope in zip(all_gains, slopes, strict=True)]
     force = holders.max(torch.stack([norm(own), *forces]).amax(0))
 
+    if any(term.piece for term in problem.terms):
+        problem.forget_images()
     entries = sum([sample_size(x_i) for x_i in x])
     size = _or(torch.maximum(norm(*x), norm(*problem.x0)), entries**0.5, entries)
     force = _or(force, size, entries)

@@ -7,10 +7,13 @@ from typing import Any
 
 import safetensors
 import torch
+from torch import Tensor
 
 from torchsplit._support.atomic import PathLike, require_writable
 from torchsplit._support.modes import own_class
+from torchsplit._support.tensors import real_dtype
 from torchsplit._support.trees import load_tree, save_tree
+from torchsplit.functions.base import Function
 from torchsplit.solving.course import Course
 from torchsplit.solving.settings import Settings
 from torchsplit.solving.stopping import Judge
@@ -19,7 +22,6 @@ from torchsplit.solving.timetable import Timetable
 FORMAT_VERSION = 1
 
 _KEY = "torchsplit solve"
-_LOOKED_AT = 4096  # entries of each tensor, by which a problem is recognised
 
 
 class Checkpoint:
@@ -97,17 +99,33 @@ def _marks(course: Course) -> list[Any]:
     layer, given = course.run.layer, course.given
     marks: list[Any] = [own_class(layer).__name__, *course.run.remembered, len(course.run.blocks)]
     marks += [f"{x.dtype} {tuple(x.shape)}" for x in given.x0]
-    marks += [own_class(part).__name__ for part in given.source.modules()]
+    marks += [
+        f"{own_class(g).__name__} {g.coupled_axes}"
+        for g in given.source.modules()
+        if isinstance(g, Function)
+    ]
     for tensor in (*given.source.parameters(), *given.source.buffers()):
-        values = tensor.detach().flatten()
-        values = values[:: len(values) // _LOOKED_AT + 1 | 1].cpu().double().nan_to_num(0, 0, 0)
-        places = torch.arange(len(values), device="cpu") + 1
-        marks += [
-            str(tuple(tensor.shape)),
-            float((values.abs() * places).sum()),
-            float(values.relu().sum()),
-        ]
+        marks += _sums(tensor)
+    for i, operator in [pair for term in given.terms for pair in term.row.items()]:
+        probe = _wave(given.x0[i]).reshape(given.x0[i].shape).to(given.x0[i].dtype)
+        marks += _sums(operator(probe))
     return marks
+
+
+def _sums(tensor: Tensor) -> list[Any]:
+    values = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    values = values.detach().flatten().to(real_dtype(values)).nan_to_num(0, 0, 0)
+    parts = values.abs() * (2 + _wave(values)), values.abs() + values.relu()
+    return [
+        str(tuple(tensor.shape)),
+        *[float(part.cpu().sum(dtype=torch.float64)) for part in parts],
+    ]
+
+
+def _wave(like: Tensor) -> Tensor:
+    """Return values in [−1, 1] with no short period, which are the same on every device."""
+    places = torch.arange(like.numel(), device=like.device)
+    return (places * 7919 % 1009 + places % 1013).to(real_dtype(like)) / 1010 - 1
 
 
 def _agree(stored: list[Any], marks: list[Any]) -> bool:

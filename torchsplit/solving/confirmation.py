@@ -127,8 +127,10 @@ def _yardsticks(
     # Without data, nothing but the starting point sets a scale.
     centres = [g.center(t).expand_as(t) for g, t in zip(functions, arguments, strict=True)]
     data = add([largest(centre.abs()) for centre in centres])
-    starts = [align(data == 0, t).real * t.abs() for t in problem.x0]
-    starts += [t.abs() for t in L.forward([t.to(x[0].dtype) for t in starts])]
+    starts = [t.real.new_zeros(()) for t in arguments]
+    if (data == 0).any():
+        starts = [align(data == 0, t).real * t.abs() for t in problem.x0]
+        starts += [t.abs() for t in L.forward([t.to(x[0].dtype) for t in starts])]
     return [
         _Yardstick(extent, force, least * (extent + start), sizes.by_entry and g.coupled_axes == ())
         for g, extent, force, start in zip(functions, extents, forces, starts, strict=True)

@@ -17,8 +17,7 @@ def is_infeasible(problem: Bound, x: list[Tensor], drift: list[Tensor]) -> Tenso
 
     Each normal `y_k` of a domain at `û_k` gives `⟨y_k, L_k x'⟩ ≤ ⟨y_k, û_k⟩` for all feasible `x'`.
     """
-    spaces = zip([*problem.f, *problem.g], [*x, *drift], strict=True)
-    if not problem.g or all(g.into_domain(u) is u for g, u in spaces):
+    if all(g.into_domain(u) is u for g, u in zip(problem.g, drift, strict=True)):
         return torch.zeros_like(problem.ones[0], dtype=torch.bool)
     units = balance_of(problem)
     u, rows = problem.L.forward(x), problem.only(units.rows, smooth=False)

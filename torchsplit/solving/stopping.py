@@ -81,7 +81,7 @@ class Judge:
         if self.tol and not self.is_doubted:
             status = torch.where(residual <= self.tol, CONVERGED, status)
         status, suspected, times = self._diagnosed(run, status, x, v, residual)
-        self.last = _Check(x, v, residual, suspected, times)
+        self.last, self.start = _Check(x, v, residual, suspected, times), ([], [])
         self._record(run, Measures(residual, objective), running)
         self.status = torch.where(running, status, self.status)
         over, changed = last, False

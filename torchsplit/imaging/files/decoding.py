@@ -87,5 +87,5 @@ def read_picture(path: PathLike) -> Picture:
 
 def _turned(picture: Picture, orientation: int) -> Picture:
     alpha = None if picture.alpha is None else upright(picture.alpha, orientation)
-    colour, tags = upright(picture.colour, orientation), picture.tags.upright(orientation)
+    colour, tags = upright(picture.colour, orientation), picture.tags.checked().upright(orientation)
     return replace(picture, colour=colour, alpha=alpha, tags=tags)

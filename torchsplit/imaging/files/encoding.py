@@ -78,10 +78,16 @@ def losses(pictures: list[Picture], format: str) -> list[str]:
             "EXIF": tags.exif and not kept.exif,
             "XMP": tags.xmp and not kept.xmp,
             "resolution": tags.resolution and not has_resolution,
+            "distance between the slices": tags.depth
+            and picture.stack
+            and not (_same(picture, format) or format.startswith("nifti")),
             "colour profile": picture.profile and format not in _WITH_EXIF,
             "mark of missing values": picture.nodata is not None and format != "tiff",
         }
-        names += [*tags.lost, *[name for name in tags.own if name not in kept.own]]
+        names += [
+            *tags.lost,
+            *[name for name in tags.own if name not in kept.own and name[0] != "_"],
+        ]
         names += [name for name, is_lost in lost.items() if is_lost]
     return list(dict.fromkeys(names))
 

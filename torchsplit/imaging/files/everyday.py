@@ -88,7 +88,11 @@ def read_heic(path: Path) -> list[tuple[Picture, int]]:
     lost += ["depth map"] * bool(info.get("depth_images"))
     lost += [png.COLOUR_TAGS] * (info.get("nclx_profile", {}).get("color_primaries", 1) > 2)
     # The decoder has turned the pixels, and the EXIF only repeats how.
-    tags = Tags(info.get("exif") or None, info.get("xmp") or None, lost=tuple(lost)).upright(2)
+    tags = (
+        Tags(info.get("exif") or None, info.get("xmp") or None, lost=tuple(lost))
+        .checked()
+        .upright(2)
+    )
     profile, premultiplied = info.get("icc_profile") or None, file.premultiplied_alpha
     return [
         (Picture.of(np.array(file), profile=profile, premultiplied=premultiplied, tags=tags), 1)

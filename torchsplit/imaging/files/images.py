@@ -45,6 +45,15 @@ def read_image(path: PathLike, *, alpha: bool = False) -> Tensor:
     return pixels
 
 
+def read_mask(path: PathLike) -> Tensor:
+    """Return `(1, H, W)`: one where a picture of any type is above half its largest value."""
+    picture = read_picture(path)
+    if picture.stack:
+        raise ValueError(f"The mask {path} is a stack. One picture serves for all planes.")
+    marks = torch.from_numpy(as_shown(picture).colour.mean(2, np.float64))[None]
+    return (marks > marks.max() / 2).float()
+
+
 def write_image(path: PathLike, image: Tensor, *, bits: Literal[8, 16, 32] | None = None) -> None:
     """Write a float `(C, H, W)` image in the format that the suffix names, atomically.
 

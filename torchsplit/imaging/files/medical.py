@@ -74,6 +74,16 @@ def encode_nifti(picture: Picture, *, compressed: bool) -> bytes:
         dpi = tags.resolution and tags.resolution.dpi()
         across, down = (25.4 / n for n in dpi) if dpi else (1, 1)
         affine = np.diag([across, down, across * tags.scale * (tags.depth or 1), 1])
+        if picture.stack.strip("Q"):  # NIfTI has the depth third and the time fourth.
+            order = sorted(
+                range(len(picture.stack)), key=lambda j: "ZT".find(picture.stack[::-1][j]) % 3
+            )
+            voxels = voxels.transpose(0, 1, *[2 + j for j in order])
+            voxels = (
+                voxels[:, :, None]
+                if "Z" not in picture.stack and set("TC") & set(picture.stack)
+                else voxels
+            )
         image = nibabel.Nifti1Image(voxels, affine, dtype=voxels.dtype)
     return gzip.compress(image.to_bytes(), 3, mtime=0) if compressed else image.to_bytes()
 
@@ -98,10 +108,26 @@ def read_dicom(path: Path) -> list[tuple[Picture, int]]:
     shared = {
         item.keyword: item.value for item in reversed(list(scan.iterall())) if item.VR == "DS"
     }
-    slope, intercept = (
-        float(shared.get("RescaleSlope") or 1),
-        float(shared.get("RescaleIntercept") or 0),
+    slopes, intercepts = (
+        np.array(
+            [
+                float(item.value)
+                for item in scan.iterall()
+                if item.keyword in names and item.value is not None
+            ]
+            or [none]
+        )
+        for names, none in (
+            (("RescaleSlope", "DoseGridScaling"), 1.0),
+            (("RescaleIntercept",), 0.0),
+        )
     )
+    slope, intercept = float(slopes[0]), float(intercepts[0])
+    if len(slopes) == len(intercepts) == frames and (np.ptp(slopes) or np.ptp(intercepts)):
+        samples = (samples * slopes[:, None, None, None] + intercepts[:, None, None, None]).astype(
+            np.float32
+        )
+        slope, intercept = 1, 0
     down, across = map(float, shared.get("PixelSpacing") or (0, 0))
     apart = float(shared.get("SpacingBetweenSlices") or shared.get("SliceThickness") or 0)
     tags = Tags(

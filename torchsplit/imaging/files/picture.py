@@ -86,7 +86,12 @@ class Picture:
 
 def checked(samples: Array) -> Array:
     """Return real samples in the machine's byte order. Bilevel ones become 0 and 255."""
-    if samples.ndim < 2 or not samples.size or samples.dtype.kind not in "buif":
+    if (
+        samples.ndim < 2
+        or not samples.size
+        or samples.dtype.kind not in "buif"
+        or samples.itemsize > 8
+    ):
         raise Unsupported(f"it holds {samples.dtype} of shape {samples.shape}, and no real picture")
     if samples.dtype == bool:
         return samples.astype(np.uint8) * 255

@@ -1,6 +1,7 @@
 """What a file says about itself."""
 
 import re
+import struct
 import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -30,7 +31,8 @@ class Tags:
     """The metadata of a picture.
 
     Attributes:
-        own: What only the format that it came from can hold, under a name for users.
+        own: What only the format that it came from can hold, under a name for users. What has a
+            name that starts with an underscore is no loss.
         lost: The names of what the file had and no output gets.
         jpeg: The tables and the subsampling with which it was compressed.
         depth: The distance between two slices, in pixels.
@@ -45,6 +47,15 @@ class Tags:
     jpeg: dict[str, Any] | None = None
     depth: float | None = None
     scale: int = 1
+
+    def checked(self) -> "Tags":
+        """Drop EXIF that no writer could take."""
+        try:
+            exif = parsed(self.exif)
+            exif.tobytes()
+        except Exception:  # Pillow has many exceptions for tags that break the standard.
+            return replace(self, exif=None, lost=(*self.lost, "its damaged EXIF"))
+        return self if len(exif) else replace(self, exif=None)
 
     def upright(self, orientation: int) -> "Tags":
         """Return the tags for pixels that have been turned, so that no viewer turns them again."""
@@ -75,7 +86,7 @@ class Tags:
                     if x in table and y in table:
                         table[x], table[y] = adjusted(table[x], table[y])
             return replace(tags, exif=exif.tobytes())
-        except Exception:  # Pillow has many exceptions for tags that break the standard.
+        except (TypeError, ValueError, struct.error):
             return replace(tags, exif=None, lost=(*tags.lost, "its damaged EXIF"))
 
 

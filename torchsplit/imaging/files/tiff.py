@@ -51,9 +51,10 @@ def read(path: Path) -> list[tuple[Picture, int]]:
     logger.addHandler(complaints)
     try:
         with tifffile.TiffFile(path) as file:
-            whole = [s for s in file.series if not (s.keyframe.is_reduced or s.keyframe.is_mask)]
-            found = [_read_series(file, series) for series in whole or file.series]
-            extras = len(whole) < len(file.series) or any(len(s.levels) > 1 for s in whole)
+            every = _series_of(file)
+            whole = [s for s in every if not (s.keyframe.is_reduced or s.keyframe.is_mask)]
+            found = [_read_series(file, series) for series in whole or every]
+            extras = len(whole) < len(every) or any(len(s.levels) > 1 for s in whole)
     finally:
         logger.removeHandler(complaints)
     if complaints.losses or not found:
@@ -61,6 +62,23 @@ def read(path: Path) -> list[tuple[Picture, int]]:
     first, orientation = found[0]
     lost = first.tags.lost + ("thumbnails, overviews and masks",) * extras
     return [(replace(first, tags=replace(first.tags, lost=lost)), orientation), *found[1:]]
+
+
+def _series_of(file: Any) -> list[Any]:
+    """Take unlike pages one by one. The reader would sort them by size, or guess at a pyramid."""
+    if file.series and file.series[0].kind == "generic":
+        pages = [page.aspage() for page in file.pages]
+        kinds = {
+            (p.hash, p.tags.valueof("Orientation"))
+            for p in pages
+            if not (p.is_reduced or p.is_mask)
+        }
+        if len(kinds) > 1 and not any(page.subifds for page in pages):
+            return [
+                tifffile.TiffPageSeries([page], page.shape, page.dtype, page.axes, kind="generic")
+                for page in pages
+            ]
+    return list(file.series)
 
 
 def _read_series(file: Any, series: Any) -> tuple[Picture, int]:
@@ -98,20 +116,17 @@ def _read_series(file: Any, series: Any) -> tuple[Picture, int]:
         nodata=tiff_tags.nodata(page),
         tags=tags,
     )
+    picture = _with_alpha(picture, page.extrasamples)
     if kind == "PALETTE" and not (file.is_imagej or file.is_ome):  # Theirs only tints a channel.
-        picture = replace(
-            picture,
-            colour=_coloured(samples[..., 0] // (255 if bits == 1 else 1), page.colormap),
-            space="rgb",
-        )
+        indices = samples[..., 0] // (255 if bits == 1 else 1)
+        picture = replace(picture, colour=_coloured(indices, page.colormap), space="rgb")
     elif samples.dtype.kind == "u" and 1 < bits < 8:
         picture = replace(
-            picture, colour=(samples * (255 / (2**bits - 1))).round().astype(np.uint8)
+            picture, colour=(picture.colour * (255 / (2**bits - 1))).round().astype(np.uint8)
         )
     elif samples.dtype.kind == "u" and 8 < bits < 8 * samples.itemsize:
         picture = replace(picture, bits=bits)
-    orientation = int(page.tags.valueof("Orientation", 1))
-    return picture if kind == "PALETTE" else _with_alpha(picture, page.extrasamples), orientation
+    return picture, int(page.tags.valueof("Orientation", 1))
 
 
 def _coloured(indices: Array, palette: Array) -> Array:
@@ -161,14 +176,21 @@ def _write_series(writer: Any, picture: Picture, options: dict[str, Any]) -> Non
     grey, resolution = "miniswhite" if picture.inverted else "minisblack", picture.tags.resolution
     layout = None if samples.shape[-1] == 1 else "separate" if picture.channels_first else "contig"
     axes = picture.stack + {None: "YX", "separate": "SYX", "contig": "YXS"}[layout]
-    if options["metadata"] is not None:
-        options["metadata"] = {"axes": axes} | options["metadata"]
-    writer.write(
+    samples = (
         samples[..., 0]
         if layout is None
         else np.moveaxis(samples, -1, -3)
         if layout == "separate"
-        else samples,
+        else samples
+    )
+    if tiff_tags.SHAPE in picture.tags.own and picture.tags.scale == 1:
+        shape, named = picture.tags.own[tiff_tags.SHAPE]
+        if [n for n in shape if n > 1] == [n for n in samples.shape if n > 1]:
+            samples, axes = samples.reshape(shape), named
+    if options["metadata"] is not None:
+        options["metadata"] = {"axes": axes} | options["metadata"]
+    writer.write(
+        samples,
         planarconfig=layout,
         extrasamples=extras or None,
         iccprofile=picture.profile,

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import math
-import re
 import struct
 import warnings
 from typing import Any
@@ -14,9 +13,10 @@ import tifffile
 from PIL import ExifTags, Image, TiffImagePlugin
 
 from torchsplit.imaging.files.picture import Picture
-from torchsplit.imaging.files.tags import INCH, NO_UNIT, Resolution, Tags, parsed
+from torchsplit.imaging.files.tags import CENTIMETRE, INCH, NO_UNIT, Resolution, Tags, parsed
 
-BANDS_AFTER_ALPHA = "order of the bands"
+BANDS_AFTER_ALPHA, SHAPE = "order of the bands", "_shape"
+_TEXT = "_text"
 
 _IMAGEJ, _OME, _GEO = "ImageJ metadata", "OME metadata", "GeoTIFF tags"
 _OTHERS, _SHAPED, _DESCRIPTION, _PALETTE = (
@@ -28,6 +28,8 @@ _OTHERS, _SHAPED, _DESCRIPTION, _PALETTE = (
 _PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, _GEO_KEYS, _NODATA = 33550, 33922, 34264, 34735, 42113
 _OF_GEO = (_PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, _GEO_KEYS, 34736, 34737, 42112, _NODATA)
 _OF_IMAGEJ, _XMP = (50838, 50839), 700
+_OF_PLACES = (273, 279, 297, 324, 325)  # and of the page's number
+_NANOMETRES = {"m": 1e9, "cm": 1e7, "mm": 1e6, "nm": 1, "Å": 0.1, "pm": 1e-3}
 _TABLES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 _TEXT_OF_EXIF = (271, 272, 305, 306, 315, 33432)  # make, model, software, date, artist, copyright
 # These describe how the pixels are stored, or are kept in another way.
@@ -56,27 +58,34 @@ Tag = tuple[int, int, int, Any, bool]
 def read(file: Any, series: Any) -> Tags:
     own: dict[str, Any] = {}
     page, lost = series.keyframe, []
-    groups: dict[str, list[Tag]] = {_GEO: [], _IMAGEJ: [], _OTHERS: []}
+    groups: dict[str, list[Tag]] = {_GEO: [], _IMAGEJ: [], _OTHERS: [], _TEXT: []}
     for tag in page.tags.values():
         if tag.code in _UNMOVABLE or (tag.dtype in (13, 18) and tag.code not in _OF_STORAGE):
             lost.append(f"tag {tag.name}")
+        elif tag.code in _TEXT_OF_EXIF and tag.dtype == 2:
+            groups[_TEXT].append(_copied(file, tag))
         elif tag.code not in _OF_STORAGE:
             label = _GEO if tag.code in _OF_GEO else _IMAGEJ if tag.code in _OF_IMAGEJ else _OTHERS
             groups[label].append(_copied(file, tag))
     own |= {label: tags for label, tags in groups.items() if tags}
-    resolution, depth, is_first = _resolution(page), None, series is file.series[0]
+    resolution, depth = _resolution(page), None
+    if series.kind in ("generic", "uniform") and len(series) > 1:
+        first, last = (
+            {t.code: str(t.value) for t in p.aspage().tags.values() if t.code not in _OF_PLACES}
+            for p in (page, series[len(series) - 1])
+        )
+        lost += ["the tags of the later pages"] * (not last.items() <= first.items())
     if file.is_imagej:
         own[_IMAGEJ] = page.description, file.byteorder, groups[_IMAGEJ]
         depth = file.imagej_metadata.get("spacing", 0) * (resolution.x if resolution else 1)
     elif file.is_ome:
         own[_OME] = file.ome_metadata
-        sizes = [re.search(rf'PhysicalSize{axis}="([\d.eE+-]+)"', own[_OME]) for axis in "ZX"]
-        depth = (
-            float(sizes[0][1]) / float(sizes[1][1])
-            if sizes[0] and sizes[1] and float(sizes[1][1])
-            else None
-        )
+        sizes = _ome_sizes(own[_OME])
+        depth = sizes["Z"] / sizes["X"] if sizes["X"] else None
+        if resolution is None and sizes["X"] and sizes["Y"]:
+            resolution = Resolution(1e7 / sizes["X"], 1e7 / sizes["Y"], CENTIMETRE)
     elif file.is_shaped:
+        own[SHAPE] = series.shape, series.axes
         given = file.shaped_metadata[file.series.index(series)]
         own[_SHAPED] = {
             key: value for key, value in given.items() if key not in ("shape", "axes", "truncated")
@@ -87,16 +96,31 @@ def read(file: Any, series: Any) -> Tags:
         own[_DESCRIPTION] = page.description
     if page.colormap is not None and (file.is_imagej or file.is_ome):
         own[_PALETTE] = page.colormap
-    exif = _exif(file) if is_first else None
-    xmp = page.tags.valueof(_XMP)
+    exif, xmp = None, page.tags.valueof(_XMP)
+    try:
+        exif = _exif(file, page)
+    except Exception:  # Pillow reads it, and has many exceptions for what it does not take.
+        lost += ["EXIF"] * any(code in page.tags for code in _TABLES)
     return Tags(
         exif,
-        xmp and bytes(xmp),
+        xmp.encode() if isinstance(xmp, str) else xmp and bytes(xmp),
         resolution,
         {k: v for k, v in own.items() if len(v)},
         tuple(lost),
         depth=depth or None,
     )
+
+
+def _ome_sizes(text: str) -> dict[str, float]:
+    """Return the sides of a voxel in nanometres, and zero for those that are not given."""
+    pixels = next(
+        (e.attrib for e in ElementTree.fromstring(text).iter() if e.tag.endswith("}Pixels")), {}
+    )
+    return {
+        axis: float(pixels.get(f"PhysicalSize{axis}", 0))
+        * _NANOMETRES.get(pixels.get(f"PhysicalSize{axis}Unit", ""), 1e3)
+        for axis in "XYZ"
+    }
 
 
 def _copied(file: Any, tag: Any) -> Tag:
@@ -124,12 +148,16 @@ def nodata(page: Any) -> float | None:
     return None
 
 
-def _exif(file: Any) -> bytes | None:
+def _exif(file: Any, page: Any) -> bytes | None:
     kept, stored = Image.Exif(), Image.Exif()
     with open(file.filehandle.path, "rb") as handle, warnings.catch_warnings(action="ignore"):
-        stored.load_from_fp(handle)
-        kept.update({code: stored[code] for code in _TEXT_OF_EXIF if code in stored})
-        if kept.get(305) == "tifffile.py":
+        stored.bigtiff, stored.endian = file.is_bigtiff, file.byteorder
+        if not any(code in page.tags for code in (*_TABLES, *_TEXT_OF_EXIF)):
+            return None
+        stored.load_from_fp(handle, page.offset)
+        for code in set(_TEXT_OF_EXIF) & set(stored):
+            kept[code] = str(stored[code]).encode("latin-1")  # as it was stored
+        if kept.get(305) == b"tifffile.py":
             del kept[305]
         for code in _TABLES:
             if table := stored.get_ifd(code):
@@ -149,21 +177,34 @@ def options(picture: Picture, file: list[Picture]) -> dict[str, Any]:
     tags, is_first = picture.tags, picture is file[0]
     own, exif = tags.own, parsed(tags.exif)
     extra = [*own.get(_OTHERS, ()), *_georeferenced(own.get(_GEO, []), tags.scale)]
-    extra += [
-        (code, 2, 0, str(exif[code]).encode("latin-1", "replace"), True)
-        for code in _TEXT_OF_EXIF
-        if code in exif and code != 305
-    ]
+    if picture.format == "tiff":
+        extra += own.get(_TEXT, ())
+    else:
+        extra += [
+            _of_exif(code, value)
+            for code, value in exif.items()
+            if code in _TEXT_OF_EXIF or code not in _OF_STORAGE | _UNMOVABLE
+        ]
+    software = next((tag[3].rstrip(b"\0") for tag in extra if tag[0] == 305), None)
+    extra = [tag for tag in extra if tag[0] != 305]
     extra += [(code - 1, 4, 1, 0, True) for code in _TABLES if is_first and exif.get_ifd(code)]
     extra += [(_XMP, 1, len(tags.xmp), tags.xmp, True)] if tags.xmp else []
     if picture.nodata is not None and _GEO not in own:
         extra.append((_NODATA, 2, 0, str(picture.nodata), True))
-    needs_shape = _SHAPED in own or len(picture.stack) > 1 or len(file) > 1 or "Z" in picture.stack
+    needs_shape = (
+        _SHAPED in own
+        or len(picture.stack) > 1
+        or (len(file) > 1 and picture.stack)
+        or SHAPE in own
+        or "Z" in picture.stack
+    )
     found: dict[str, Any] = {
         "compression": "zlib",
-        "description": own.get(_DESCRIPTION, "").encode() or None,
+        "description": own.get(_DESCRIPTION, "").encode()
+        or _of_exif(270, exif.get(270, ""))[3]
+        or None,
         "metadata": own.get(_SHAPED, {}) if needs_shape else None,
-        "software": str(exif.get(305, "")).encode("latin-1", "replace") or False,
+        "software": software or False,
     }
     if _IMAGEJ in own:
         description, _, more = own[_IMAGEJ]
@@ -176,6 +217,16 @@ def options(picture: Picture, file: list[Picture]) -> dict[str, Any]:
     if picture.bits is not None:
         found |= {"bitspersample": picture.bits, "compression": None}
     return found | {"extratags": extra}
+
+
+def _of_exif(code: int, value: Any) -> Tag:
+    if isinstance(value, (str, bytes)):
+        data = value if isinstance(value, bytes) else value.encode("latin-1", "replace")
+        return code, 1 if isinstance(value, bytes) else 2, len(data), data, True
+    values = value if isinstance(value, tuple) else (value,)
+    if all(isinstance(v, int) and v >= 0 for v in values):
+        return code, 3 if max(values) < 2**16 else 4, len(values), values, True
+    return code, 12, len(values), tuple(map(float, values)), True
 
 
 def _georeferenced(tags: list[Tag], scale: int) -> list[Tag]:

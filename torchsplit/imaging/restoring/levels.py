@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchsplit.imaging.files.picture import Array
 
+_FEW = 0.005  # the share of the pixels, at either end, that sets no range
+
 
 class Levels(NamedTuple):
     """The value `low` becomes 0, and `low + span` becomes 1."""
@@ -25,13 +27,15 @@ class Levels(NamedTuple):
         filled = np.where(known, values, np.sort(usual)[len(usual) // 2])
         for axis in (-1, -2):
             filled = _median_of_three(filled, axis)
-        low, high = float(filled.min()), float(filled.max())
+        sample = filled.ravel()[:: filled.size // 2**20 * 2 + 1]
+        low, high = map(float, np.quantile(sample, [_FEW, 1 - _FEW], method="nearest"))
         if low == high:
             low, high = float(some.min()), float(some.max())
         return cls(low, high - low)
 
-    def widened(self, factor: float) -> "Levels":
-        return Levels(self.low - (factor - 1) / 2 * self.span, factor * self.span)
+    def within(self, inner: "Levels") -> "Levels":
+        """Return the levels that do what these and then `inner` do."""
+        return Levels(self.low + inner.low * self.span, inner.span * self.span)
 
     def applied(self, values: Array) -> Tensor:
         # The offset goes in double precision, where it may be far larger than the span.
@@ -51,6 +55,22 @@ def _median_of_three(values: Array, axis: int) -> Array:
     lines = np.moveaxis(values, axis, 0)
     a, b, c = lines[:-2], lines[1:-1], lines[2:]
     return np.moveaxis(np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)), 0, axis)
+
+
+def belong_together(channels: Array) -> bool:
+    """Say whether three channels have the like ranges and noise of red, green and blue."""
+    if channels.dtype == np.uint8 or min(channels.shape[1:]) < 4:
+        return True
+    top, left = (max(n - 256, 0) // 2 for n in channels.shape[1:])
+    part = np.nan_to_num(
+        channels[:, top : top + 256, left : left + 256].astype(np.float64),
+        nan=0,
+        posinf=0,
+        neginf=0,
+    )
+    grain = np.abs(np.diff(np.diff(part, axis=1), axis=2)).mean((1, 2))
+    low, high = np.quantile(part, [0.01, 0.99], axis=(1, 2))
+    return bool(grain.max() <= 3 * grain.min() and np.ptp(low) <= 10 * (high - low).max())
 
 
 def stored(values: Array, dtype: np.dtype[Any], limits: tuple[float, float]) -> Array:

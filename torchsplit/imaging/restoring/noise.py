@@ -24,6 +24,7 @@ _TEXTURE_GROWTH = 4.8  # of its variance from one scale to the next
 _LEAST_GROWTH = 1.5  # of the deviation from dark to bright, below which it is taken for even
 _BRIGHTNESSES = (0, 0.15, 0.3, 0.45, 0.6, 0.75, 0.87, 0.95, 1)
 _MOST_PIXELS = 2**22
+_CAUTION = 0.65  # At its full level, correlated noise takes a sharp picture's texture with it.
 _NONE = Compression()
 
 
@@ -34,12 +35,34 @@ class Noise(NamedTuple):
     offset: float = 0.0
     slope: float = 0.0
 
+    def in_units(self, low: float, span: float, factor: float = 1.0) -> "Noise":
+        """Return it for the values `(x − low) / span`, and times a factor."""
+        gain = factor / span
+        return Noise(
+            gain * self.level,
+            gain**2 * (self.offset + self.slope * low),
+            gain**2 * self.slope * span,
+        )
+
     def variation(self, y: Tensor) -> Tensor | None:
         """Return the deviation at each pixel of `(B, C, H, W)`, relative to the level."""
         if not self.slope:
             return None
         mean = avg_pool2d(y.mean(1, keepdim=True), 5, 1, 2, count_include_pad=False)
         return ((self.offset + self.slope * mean) / self.level**2).clamp(0.3**2, 4.0**2).sqrt()
+
+
+class Flat(NamedTuple):
+    """The details where the surroundings are calmest.
+
+    Attributes:
+        deviations: By scale and channel.
+        evenness: By channel, their squared mean size over their variance. That is 2/π for Gaussian
+            noise, and less for lines and edges.
+    """
+
+    deviations: Tensor
+    evenness: Tensor
 
 
 def measure_noise(
@@ -57,8 +80,12 @@ def measure_noise(
     if flat is None:
         return Noise(math.hypot(white, compression.error))
     if sharp:
-        white = min(white, 1.3 * _without_texture(*flat[:2].square().mean(1).tolist()) ** 0.5)
-    level = max(white, _correlated(flat), _under_compression(flat, compression))
+        white = min(
+            white, 1.3 * _without_texture(*flat.deviations[:2].square().mean(1).tolist()) ** 0.5
+        )
+    level = max(
+        white, _CAUTION * _correlated(*flat), _under_compression(flat.deviations, compression)
+    )
     growing = _growing(y, mask)
     return growing if growing.slope and growing.level > level else Noise(level)
 
@@ -79,8 +106,7 @@ def _without_texture(fine: float, coarse: float) -> float:
     return max((_TEXTURE_GROWTH * fine - coarse) / (_TEXTURE_GROWTH - 1), 0)
 
 
-def _in_flat_places(y: Tensor, mask: Tensor | None) -> Tensor | None:
-    """Return the deviation by scale and channel, where the surroundings are calmest."""
+def _in_flat_places(y: Tensor, mask: Tensor | None) -> Flat | None:
     height, width = (n // _BLOCK for n in y.shape[1:])
     if min(height, width) < 3 or (height - 2) * (width - 2) < _FEWEST_BLOCKS:
         return None
@@ -88,8 +114,10 @@ def _in_flat_places(y: Tensor, mask: Tensor | None) -> Tensor | None:
     for scale, band in enumerate(details(y, _SCALES)):
         if scale:  # A slope adds the same to neighbouring details.
             band = (band - (band.roll(1, -1) + band.roll(1, -2)) / 2) / 1.5**0.5
+        if scale == 1:
+            sizes = avg_pool2d(band.abs().mean(1), _BLOCK // 4)
         energies.append(avg_pool2d(band.square().mean(1), _BLOCK >> scale + 1))
-    energy = torch.stack(energies)
+    energy = torch.stack([*energies, sizes.square() / energies[1].clamp(min=1e-24)])
     # A block is chosen by its neighbours, whose noise is independent of its own.
     activity = energy[:3].sum((0, 1))[None]
     around = 9 * avg_pool2d(activity, 3, 1) - activity[:, 1:-1, 1:-1]
@@ -102,8 +130,9 @@ def _in_flat_places(y: Tensor, mask: Tensor | None) -> Tensor | None:
         return None
     count = max(int(_FLAT_SHARE * fit.sum()), _FEWEST_BLOCKS)
     chosen = energy[..., 1:-1, 1:-1][..., fit][..., around[0][fit].argsort()[:count]]
-    trimmed = chosen.sort().values[..., : int(0.85 * count) + 1].mean(-1)
-    return (trimmed / trimmed.new_tensor(_LEFT_BY_TRIMMING)[:, None]).sqrt()
+    trimmed = chosen[:-1].sort().values[..., : int(0.85 * count) + 1].mean(-1)
+    deviations = (trimmed / trimmed.new_tensor(_LEFT_BY_TRIMMING)[:, None]).sqrt()
+    return Flat(deviations, chosen[-1].mean(-1))
 
 
 def _coarse(flat: Tensor) -> Tensor:
@@ -123,7 +152,7 @@ def _under_compression(flat: Tensor, compression: Compression) -> float:
     return error + softness * max(hidden - error, 0)
 
 
-def _correlated(flat: Tensor) -> float:
+def _correlated(flat: Tensor, evenness: Tensor) -> float:
     """Return the strongest level that has stopped growing, in any channel.
 
     Noise that is spread over a pixel has all but stopped by the second scale. Wider noise is told
@@ -136,7 +165,7 @@ def _correlated(flat: Tensor) -> float:
     wide = (
         flat[2].minimum(1.8 * flat[1]) * _ramp(first / third, 1.35, 1.6) * _ramp(third, 1.85, 1.6)
     )
-    return float(narrow.maximum(wide).nan_to_num().max())
+    return float((narrow.maximum(wide) * _ramp(evenness, 0.54, 0.6)).nan_to_num().max())
 
 
 def _ramp(values: Tensor, zero: float, one: float) -> Tensor:

@@ -22,6 +22,7 @@ from torchsplit.imaging.tasks.kernels import bicubic_kernel
 
 _STRONGEST = 0.18  # the level of noise, beyond which a picture is given less contrast
 _OUTLIER = 0.6  # of the range, by which a hot pixel lies outside it
+_FAR = 1.5  # the same, beyond which it is left out when the noise is measured
 _LEAST_WITH_BLUR = 2e-3  # No kernel is known exactly.
 
 
@@ -68,31 +69,34 @@ class Planes:
             return Restored(even, Levels(float(values[seen][0]) if seen.any() else 0.0, 1.0), 0.0)
         y, mask = levels.applied(values), torch.from_numpy(seen)
         y = y if seen.all() else y.masked_fill_(~mask, 0)
-        outliers, excess = _set_outliers_aside(y)
-        noise = self._noise(y, mask, known, levels.span)
+        noise = self._noise(y, mask & (y > -_FAR) & (y < 1 + _FAR), known, levels.span)
         contrast = max(noise.level * self.smoothing / _STRONGEST, 1)
-        y = y.sub_(0.5).div_(contrast).add_(0.5)
-        gain = self.smoothing / contrast
-        told = Noise(
-            gain * noise.level,
-            gain**2 * (noise.offset + noise.slope * (1 - contrast) / 2),
-            gain**2 * noise.slope * contrast,
+        inner = Levels((1 - contrast) / 2, contrast)
+        y = y.sub_(inner.low).div_(inner.span)
+        # A blur spreads all that is real, so under one only a lone pixel can be false.
+        outliers, excess = _set_outliers_aside(y, only_lone=self.kernel is not None)
+        low, high = min(float(y.min()) + _OUTLIER, 0), max(float(y.max()) - _OUTLIER, 1)
+        y, excess, inner = (
+            y.sub_(low).div_(high - low),
+            excess / (high - low),
+            inner.within(Levels(low, high - low)),
         )
+        told = noise.in_units(*inner, self.smoothing)
+        if self.kernel is not None:
+            told = Noise(
+                told.level if known.sigma is not None else max(told.level, _LEAST_WITH_BLUR)
+            )
         x = (
             self._volume(y, mask, told, known)
             if self.of_volumes
             else self._plane(y, mask, told, label)
         )
         if len(excess) and self.scale > 1:
-            x += interpolate(
-                torch.zeros_like(y).index_put_(outliers, excess / contrast)[None],
-                None,
-                self.scale,
-                "bilinear",
-            )[0]
+            spikes = torch.zeros_like(y).index_put_(outliers, excess)
+            x += interpolate(spikes[None], None, self.scale, "bilinear")[0]
         elif len(excess):
-            x[outliers] = y[outliers] + excess / contrast
-        return Restored(x, levels.widened(contrast), noise.level * levels.span)
+            x[outliers] = y[outliers] + excess
+        return Restored(x, levels.within(inner), noise.level * levels.span)
 
     def _noise(self, y: Tensor, mask: Tensor, known: Known, span: float) -> Noise:
         if known.sigma is not None:
@@ -106,11 +110,8 @@ class Planes:
 
         if self.of_volumes:
             slices = range(len(y) // 10, len(y), len(y) // 5 + 1)
-            return Noise(
-                max(median(measured(slice(j, j + 1)).level for j in slices), _LEAST_WITH_BLUR)
-            )
-        noise = measured(slice(None))
-        return noise if self.kernel is None else Noise(max(noise.level, _LEAST_WITH_BLUR))
+            return Noise(median(measured(slice(j, j + 1)).level for j in slices))
+        return measured(slice(None))
 
     def _volume(self, y: Tensor, mask: Tensor, noise: Noise, known: Known) -> Tensor:
         assert self.kernel is not None
@@ -154,13 +155,17 @@ class Planes:
         return replace(measurement, bounded=False)
 
 
-def _set_outliers_aside(y: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
+def _set_outliers_aside(y: Tensor, *, only_lone: bool) -> tuple[tuple[Tensor, ...], Tensor]:
     """Replace values far outside the range by its neighbours. Return where, and by how much."""
     plane, row, column = places = ((y < -_OUTLIER) | (y > 1 + _OUTLIER)).nonzero(as_tuple=True)
     around = [
         y[plane, (row + a).clamp(0, y.shape[1] - 1), (column + b).clamp(0, y.shape[2] - 1)]
         for a, b in itertools.product((-1, 0, 1), repeat=2)
     ]
-    usual = torch.stack(around).median(0).values.clamp(-_OUTLIER, 1 + _OUTLIER)
-    excess, y[places] = y[places] - usual, usual
-    return places, excess
+    values, neighbours = y[places], torch.stack([*around[:4], *around[5:]])
+    usual = neighbours.median(0).values.clamp(-_OUTLIER, 1 + _OUTLIER)
+    if only_lone:
+        lone = (neighbours - usual).abs().amax(0) < 0.1 * (values - usual).abs()
+        places, values, usual = tuple(index[lone] for index in places), values[lone], usual[lone]
+    y[places] = usual
+    return places, values - usual

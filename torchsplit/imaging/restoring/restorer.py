@@ -1,6 +1,7 @@
 """Restoring users' files: of any size, type and layout."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,11 +21,12 @@ from torchsplit.imaging.files.picture import MAX_BYTES, MAX_PIXELS, Array, Pictu
 from torchsplit.imaging.models import Model
 from torchsplit.imaging.restoring import volumes
 from torchsplit.imaging.restoring.compression import Compression, compression_of
-from torchsplit.imaging.restoring.levels import stored
+from torchsplit.imaging.restoring.levels import belong_together, stored
 from torchsplit.imaging.restoring.memory import require_memory
 from torchsplit.imaging.restoring.planes import Known, Planes
 
 _BYTES_PER_RESPONSE = 32  # of one filter in one channel, at each pixel of a window
+_FEW_COUNTS = 8
 _BYTES_PER_SAMPLE = 24  # of the plane that is being restored
 
 
@@ -93,7 +95,7 @@ class Restorer:
             if picture.alpha is None or s == 1
             else _enlarged(picture, picture.alpha, s)
         )
-        levels = []
+        levels, lost = [], tuple[str, ...]()
         for part in self._parts(picture):
             given, target = part.of(picture.colour), part.of(colour)
             values, missing = given, _missing(given, picture.nodata)
@@ -131,22 +133,31 @@ class Restorer:
                 if left.any():
                     np.copyto(target[j], _repeated(given[j], s), where=_repeated(left, s))
             levels.append(found.noise)
-        restored = replace(picture, colour=colour, alpha=alpha, tags=picture.tags.enlarged(s))
+            if colour.dtype.kind != "f" and found.levels.span < _FEW_COUNTS < 100 * found.noise:
+                lost = ("the fractions of its few counts, so convert it to floats first",)
+        tags = replace(picture.tags, lost=picture.tags.lost + lost).enlarged(s)
+        restored = replace(picture, colour=colour, alpha=alpha, tags=tags)
         return restored, float(np.median(levels))
 
     def _parts(self, picture: Picture) -> Iterator["_Part"]:
         """Yield what is restored together: red, green and blue, a band, or the slices of one."""
         *stack, _, _, channels = picture.colour.shape
         joint = 3 if picture.space == "rgb" and not self._planes.of_volumes else 1
-        groups = [slice(joint), *[slice(c, c + 1) for c in range(joint, channels)]]
         depth = _depth_axis(picture) if self._planes.of_volumes else None
         for index in np.ndindex(*[1 if axis == depth else n for axis, n in enumerate(stack)]):
             frames = tuple(slice(None) if axis == depth else j for axis, j in enumerate(index))
-            yield from (_Part(frames, group) for group in groups)
+            first = _Part(frames, slice(joint))
+            together = joint if joint > 1 and belong_together(first.of(picture.colour)) else 0
+            yield from [first] * bool(together)
+            yield from (_Part(frames, slice(c, c + 1)) for c in range(together, channels))
 
     def _check(self, picture: Picture, label: str) -> None:
         *_, height, width, _ = picture.colour.shape
         size: tuple[int, ...] = (height, width)
+        if self.sigma is not None and self.sigma > 1 and picture.colour.dtype.kind != "f":
+            raise ValueError(
+                f"For the integers of {label}, sigma is in [0, 1]. For 8-bit levels, write 25/255."
+            )
         if self.mask is not None and self.mask.shape[1:] != size:
             raise ValueError(
                 f"The mask has the shape {tuple(self.mask.shape[1:])}, and {label} {size}."
@@ -156,8 +167,10 @@ class Restorer:
             limit = f"{MAX_PIXELS // 10**6} megapixels, or of {MAX_BYTES // 10**9} GB in all"
             raise ValueError(f"Enlarged, {label} would be above the limit of {limit}.")
         if self._planes.of_volumes:
-            if not picture.stack:
-                raise ValueError(f"The kernel has three axes, and {label} is not a stack.")
+            if not picture.stack.strip("C"):
+                raise ValueError(
+                    f"The kernel has three axes, and {label} is not a stack of slices."
+                )
             size = (picture.colour.shape[_depth_axis(picture)], *size)
         if self.kernel is not None and any(
             k > n * self.scale for k, n in zip(self.kernel.shape, size, strict=True)
@@ -189,7 +202,7 @@ class _Part(NamedTuple):
 
 def _depth_axis(picture: Picture) -> int:
     """Take the axis that the file calls Z, or else the last that it does not call channels."""
-    others = [axis for axis, name in enumerate(picture.stack) if name != "C"] or [0]
+    others = [axis for axis, name in enumerate(picture.stack) if name != "C"]
     return picture.stack.index("Z") if "Z" in picture.stack else others[-1]
 
 
@@ -228,7 +241,12 @@ def jobs(source: Path, target: Path) -> list[tuple[Path, Path]]:
         raise ValueError(
             f"{source} is a folder, so the output must be one too, and {target} is a file."
         )
-    return [(path, target / _output_name(path)) for path in image_files(source)]
+    pairs = [(path, target / _output_name(path)) for path in image_files(source)]
+    if twice := [
+        name for name, count in Counter(out.name for _, out in pairs).items() if count > 1
+    ]:
+        raise ValueError(f"Two files of {source} would both be written as {twice[0]}. Rename one.")
+    return pairs
 
 
 def _output_name(source: Path) -> str:

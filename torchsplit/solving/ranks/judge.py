@@ -66,7 +66,8 @@ class SharedJudge(Judge):
         signed = group.any(not all(g.nonnegative for g in own.g))
         others = _Tangent(x[0], group.sum(value) - value, group.sum(pull) - pull, not signed)
         terms = [*own.terms, Summand(others, {0: Identity()}, smooth=True)]
-        self._view = Bound(own.statement, own.x0, own.f, terms, [*own.images, own.x0[0]])
+        origin = own.L.domain
+        self._view = Bound(own.statement, origin, own.f, terms, [*own.L.range, *origin])
         self._view.L, self._view._memo = own.L, self._memo
         residual, objective = optimality(self._view, x, v)
         return Measures(group.max(residual.nan_to_num(torch.inf, torch.inf)), group.max(objective))
