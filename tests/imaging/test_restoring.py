@@ -68,11 +68,12 @@ def test_the_result_follows_any_offset_scale_and_type(restore, options):
 
 
 @pytest.mark.parametrize("options", [(), ("--kernel", 0.8)])
-def test_a_hot_pixel_stays_and_changes_nothing_elsewhere(restore, options):
+def test_a_hot_pixel_is_filled_in_aloud_and_changes_nothing_else(restore, options, capsys):
     hot = NOISY.copy()
     hot[10, 10] = 1e5
     found, expected = restore(hot, *options), restore(NOISY, *options)
-    assert found[10, 10] == pytest.approx(1e5, rel=1e-4)
+    assert found[10, 10] == pytest.approx(CLEAN[10, 10], abs=0.15)
+    assert "hot pixels" in capsys.readouterr().err
     assert np.std((found - expected)[24:]) < 0.002
 
 
@@ -193,7 +194,9 @@ def test_a_kernel_of_three_axes_deconvolves_a_volume(restore, tmp_path, capsys):
 def test_a_cluster_of_hot_pixels_does_not_set_the_range(restore):
     hot = NOISY.copy()
     hot[5:8, 5:8] = 1e4
-    assert gain(NOISY[24:], restore(hot)[24:], CLEAN[24:]) > 5
+    found = restore(hot)
+    np.testing.assert_allclose(found[5:8, 5:8], 1e4, rtol=1e-4)
+    assert gain(NOISY[24:], found[24:], CLEAN[24:]) > 5
 
 
 def test_pure_noise_has_no_hot_pixels(restore):

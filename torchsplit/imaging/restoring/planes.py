@@ -21,8 +21,8 @@ from torchsplit.imaging.tasks.degradations import blurred, magnified
 from torchsplit.imaging.tasks.kernels import bicubic_kernel
 
 _STRONGEST = 0.18  # the level of noise, beyond which a picture is given less contrast
-_OUTLIER = 0.6  # of the range, by which a hot pixel lies outside it
-_FAR = 1.5  # the same, beyond which it is left out when the noise is measured
+_OUTLIER = 0.6  # of the range, by which a value may lie outside it
+_FAR = 1.5  # the same, beyond which it says nothing of the noise, and may be a hot pixel
 _LEAST_WITH_BLUR = 2e-3  # No kernel is known exactly.
 
 
@@ -38,6 +38,7 @@ class Restored(NamedTuple):
     x: Tensor
     levels: Levels
     noise: float
+    hot_pixels: int = 0
 
 
 @dataclass(frozen=True)
@@ -69,12 +70,15 @@ class Planes:
             return Restored(even, Levels(float(values[seen][0]) if seen.any() else 0.0, 1.0), 0.0)
         y, mask = levels.applied(values), torch.from_numpy(seen)
         y = y if seen.all() else y.masked_fill_(~mask, 0)
-        noise = self._noise(y, mask & (y > -_FAR) & (y < 1 + _FAR), known, levels.span)
+        noise = self._noise(y, mask & ~_is_outside(y, _FAR), known, levels.span)
         contrast = max(noise.level * self.smoothing / _STRONGEST, 1)
         inner = Levels((1 - contrast) / 2, contrast)
         y = y.sub_(inner.low).div_(inner.span)
-        # A blur spreads all that is real, so under one only a lone pixel can be false.
-        outliers, excess = _set_outliers_aside(y, only_lone=self.kernel is not None)
+        hot = _repair_hot_pixels(y)
+        # What else lies far outside is set aside and added again, unless it is to be deblurred.
+        outliers = (_is_outside(y, _OUTLIER) & (self.kernel is None)).nonzero(as_tuple=True)
+        excess = y[outliers] - (kept := y[outliers].clamp(-_OUTLIER, 1 + _OUTLIER))
+        y[outliers] = kept
         low, high = min(float(y.min()) + _OUTLIER, 0), max(float(y.max()) - _OUTLIER, 1)
         y, excess, inner = (
             y.sub_(low).div_(high - low),
@@ -96,7 +100,7 @@ class Planes:
             x += interpolate(spikes[None], None, self.scale, "bilinear")[0]
         elif len(excess):
             x[outliers] = y[outliers] + excess
-        return Restored(x, levels.within(inner), noise.level * levels.span)
+        return Restored(x, levels.within(inner), noise.level * levels.span, hot)
 
     def _noise(self, y: Tensor, mask: Tensor, known: Known, span: float) -> Noise:
         if known.sigma is not None:
@@ -155,17 +159,24 @@ class Planes:
         return replace(measurement, bounded=False)
 
 
-def _set_outliers_aside(y: Tensor, *, only_lone: bool) -> tuple[tuple[Tensor, ...], Tensor]:
-    """Replace values far outside the range by its neighbours. Return where, and by how much."""
-    plane, row, column = places = ((y < -_OUTLIER) | (y > 1 + _OUTLIER)).nonzero(as_tuple=True)
-    around = [
-        y[plane, (row + a).clamp(0, y.shape[1] - 1), (column + b).clamp(0, y.shape[2] - 1)]
-        for a, b in itertools.product((-1, 0, 1), repeat=2)
-    ]
-    values, neighbours = y[places], torch.stack([*around[:4], *around[5:]])
-    usual = neighbours.median(0).values.clamp(-_OUTLIER, 1 + _OUTLIER)
-    if only_lone:
-        lone = (neighbours - usual).abs().amax(0) < 0.1 * (values - usual).abs()
-        places, values, usual = tuple(index[lone] for index in places), values[lone], usual[lone]
-    y[places] = usual
-    return places, values - usual
+def _is_outside(y: Tensor, margin: float) -> Tensor:
+    return (y < -margin) | (y > 1 + margin)
+
+
+def _repair_hot_pixels(y: Tensor) -> int:
+    """Replace the values far outside the range that at most one neighbour follows. Count them."""
+    plane, row, column = places = _is_outside(y, _FAR).nonzero(as_tuple=True)
+    steps = [step for step in itertools.product((-1, 0, 1), repeat=2) if any(step)]
+    height, width = y.shape[1:]
+    around = torch.stack(
+        [y[plane, _reflected(row + a, height), _reflected(column + b, width)] for a, b in steps]
+    )
+    usual = around.median(0).values
+    lone = ((around - usual).abs() > 0.1 * (y[places] - usual).abs()).sum(0) <= 1
+    lone &= ~_is_outside(usual, _OUTLIER)
+    y[plane[lone], row[lone], column[lone]] = usual[lone]
+    return int(lone.sum())
+
+
+def _reflected(index: Tensor, length: int) -> Tensor:
+    return (length - 1 - (length - 1 - index.abs()).abs()).clamp(min=0)

@@ -133,8 +133,9 @@ class Restorer:
                 if left.any():
                     np.copyto(target[j], _repeated(given[j], s), where=_repeated(left, s))
             levels.append(found.noise)
+            lost += ("hot pixels, which were filled in",) * bool(found.hot_pixels)
             if colour.dtype.kind != "f" and found.levels.span < _FEW_COUNTS < 100 * found.noise:
-                lost = ("the fractions of its few counts, so convert it to floats first",)
+                lost += ("the fractions of its few counts, so convert it to floats first",)
         tags = replace(picture.tags, lost=picture.tags.lost + lost).enlarged(s)
         restored = replace(picture, colour=colour, alpha=alpha, tags=tags)
         return restored, float(np.median(levels))
