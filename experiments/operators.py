@@ -43,7 +43,7 @@ def _with_projections(model: Model, clean: Sequence[Tensor]) -> tuple[float, flo
 
 def subsets(data: Path) -> str:
     clean, rows = pictures(data / "BSD68", 9, SIDE), []
-    for sweep, depth in [("random", 6), *[("full", depth) for depth in (3, 6, 9, 12)]]:
+    for sweep, depth in [("random", 10), ("random", 5), ("full", 10), ("full", 5), ("full", 3)]:
         score, count = _with_projections(
             load_pretrained("general", sweep=sweep, depth=depth), clean
         )

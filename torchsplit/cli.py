@@ -155,7 +155,8 @@ def _model(arguments: argparse.Namespace) -> "Model":
 def _restore(arguments: argparse.Namespace) -> int:
     from torchsplit.imaging import read_kernel
     from torchsplit.imaging.files.images import read_mask
-    from torchsplit.imaging.restoring.restorer import Restorer, jobs, skipped
+    from torchsplit.imaging.restoring.folders import jobs, skipped
+    from torchsplit.imaging.restoring.restorer import Restorer
     from torchsplit.imaging.tasks.kernels import gaussian_kernel
 
     pairs, kernel, mask = jobs(arguments.input, arguments.output), None, None

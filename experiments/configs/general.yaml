@@ -1,8 +1,9 @@
 # The shipped "general" model. Pass the BSDS400 folder with --data.folder, and with
 # --model.initial_weights the file that `python -m experiments.general_start FILE` writes.
+# It trains with fewer layers than it ships with: save `load_model(result, depth=10)`.
 seed_everything: 0
 model:
-  model: General
+  model: {class_path: General, init_args: {depth: 6}}
   learning_rate: 0.005
   network_learning_rate: 0.0006
   loss_floor: 0.001

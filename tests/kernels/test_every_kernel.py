@@ -225,3 +225,10 @@ def test_a_projector_is_the_definition(name, dtype):
     y = strided(*A(x).shape, dtype=dtype)
     assert A.bind(x).kernel_name
     assert_agree(*both_ways(lambda: (A(x), A.adjoint(y), A.filtered_backprojection(y))), dtype)
+
+
+def test_a_large_bank_filters_as_its_definition_does():
+    bank, x = ts.linops.FilterBank(torch.randn(3, 3, 5)), torch.randn(1, 2, 190, 181)
+    found = bank(x), bank.adjoint(bank(x))
+    with ts.no_kernels():
+        torch.testing.assert_close(found, (bank(x), bank.adjoint(bank(x))), atol=1e-3, rtol=1e-4)

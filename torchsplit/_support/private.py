@@ -116,3 +116,8 @@ def exact_conv2d(
         with contextlib.suppress(AttributeError, TypeError):
             return torch._convolution(x, weight, None, *geometry, *choices)
     return (conv_transpose2d if transposed else conv2d)(x, weight, padding=padding, groups=groups)
+
+
+def cpu_has_bfloat16() -> bool:
+    """Say whether the processor multiplies in bfloat16 itself."""
+    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.grad import conv2d_weight
 
 from torchsplit._support.arrays import kernels_take
-from torchsplit._support.modes import takes_custom_backward
+from torchsplit._support.modes import takes_custom_backward, transformed
 from torchsplit._support.part import Slice, TensorLike
 from torchsplit._support.precision import full_precision
 from torchsplit._support.private import exact_conv2d
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from torchsplit.linops.lines import Lines
 
 _GRID = 256
+_LEAST_FOR_KERNELS = 2**16  # pixels
 _MAX_DEGREE = 10  # filters up to 11 × 11 share one envelope
 
 
@@ -60,6 +61,8 @@ class FilterBank(LinearOperator):
             )
         if self.mix:
             return on_parts(lambda u: _correlate(u, filters), x)
+        if (lines := self._unrecorded(x, x)) is not None:
+            return lines.forward(self.rotated(x))
         weight = filters[:, None]
         y = on_parts(lambda u: _analyse(u, weight), self.rotated(x).flatten(0, 1)[:, None])
         return y.unflatten(0, x.shape[:2]).transpose(1, 2)
@@ -68,6 +71,8 @@ class FilterBank(LinearOperator):
         filters = self.held("filters", y)
         if self.mix:
             return on_parts(lambda v: _correlate(v, filters, transposed=True), y)
+        if y.ndim == 5 and y.shape[1] == len(filters) and (lines := self._unrecorded(y, y[:, 0])):
+            return self.rotated(lines.adjoint(y), inverse=True)
         weight = filters[:, None]
         responses = y.transpose(1, 2).flatten(0, 1)
         x = on_parts(lambda v: _synthesise(v, weight), responses)
@@ -81,6 +86,13 @@ class FilterBank(LinearOperator):
         from torchsplit.linops.lines import Lines
 
         return Lines.of_filters(x, filters)
+
+    def _unrecorded(self, given: Tensor, x: Tensor) -> "Lines | None":
+        """Return the same for a large input that needs no gradient, which spares two layouts."""
+        needed = torch.is_grad_enabled() and (
+            given.requires_grad or self.held("filters").requires_grad
+        )
+        return None if needed or transformed() or x.numel() < _LEAST_FOR_KERNELS else self.lines(x)
 
     def rotated(self, x: Tensor, *, inverse: bool = False) -> Tensor:
         """Turn the channels before they are filtered. That commutes with filtering."""

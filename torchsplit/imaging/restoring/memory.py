@@ -1,9 +1,12 @@
-"""Refusing work that memory cannot hold, before it starts."""
+"""Refusing work that memory cannot hold, and reusing what large work frees."""
 
+import contextlib
+import ctypes
 import math
 import os
 
 _MOST_FOR_WORK = 12 * 10**9
+_TRIM_THRESHOLD, _MMAP_MAX = -1, -4  # parameters of glibc's `mallopt`
 
 
 def require_memory(work: int, samples: int, what: str) -> None:
@@ -18,3 +21,14 @@ def require_memory(work: int, samples: int, what: str) -> None:
             f"{what} needs about {(work + samples) / 1e9:.1f} GB of memory, and the limit is "
             f"{room / 1e9:.1f} GB. Crop the kernel or the picture, or enlarge less."
         )
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse one window's memory for the next. Page faults are else a third of the time.
+
+    This lasts for the process, so it is for the command alone.
+    """
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        tune = ctypes.CDLL(None).mallopt
+        tune(_MMAP_MAX, 0)
+        tune(_TRIM_THRESHOLD, 2**31 - 1)

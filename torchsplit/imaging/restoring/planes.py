@@ -9,17 +9,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
+from torchsplit._support.private import cpu_has_bfloat16
 from torchsplit.imaging.files.picture import Array
 from torchsplit.imaging.measurement import Measurement, fill
 from torchsplit.imaging.models import Model
 from torchsplit.imaging.restoring.compression import Compression
 from torchsplit.imaging.restoring.levels import Levels
+from torchsplit.imaging.restoring.memory import keep_freed_memory
 from torchsplit.imaging.restoring.noise import Noise, measure_noise
 from torchsplit.imaging.restoring.volumes import deconvolved
 from torchsplit.imaging.restoring.windows import Windows
 from torchsplit.imaging.tasks.degradations import blurred, magnified
 from torchsplit.imaging.tasks.kernels import bicubic_kernel
 
+_LARGE = 10**6  # pixels, from which the network runs in the 16 bits that it was trained in
 _STRONGEST = 0.18  # the level of noise, beyond which a picture is given less contrast
 _OUTLIER = 0.6  # of the range, by which a value may lie outside it
 _FAR = 1.5  # the same, beyond which it says nothing of the noise, and may be a hot pixel
@@ -128,13 +131,18 @@ class Planes:
         return deconvolved(y, weights, kernel, noise.level, known.depth).cpu()
 
     def _plane(self, y: Tensor, mask: Tensor, noise: Noise, label: str) -> Tensor:
+        is_large = y[0].numel() * self.scale**2 > _LARGE
+        if is_large:
+            keep_freed_memory()
+
         def window(rows: slice, columns: slice) -> Tensor:
             part, seen = (
                 t[None, :, rows, columns].to(self.device, torch.float32) for t in (y, mask)
             )
             measurement = self._measurement(part.contiguous(), None if seen.all() else seen, noise)
             generator = torch.Generator().manual_seed(0)
-            return measurement.crop(self.model.restore(measurement, generator))[0].cpu()
+            with torch.autocast("cpu", enabled=is_large and part.is_cpu and cpu_has_bfloat16()):
+                return measurement.crop(self.model.restore(measurement, generator))[0].cpu()
 
         return self.windows((y.shape[1], y.shape[2])).restored(window, len(y), label)
 

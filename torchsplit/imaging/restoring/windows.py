@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-_WINDOW = 512  # the side, in output pixels, of what is restored at once
+_WINDOW = 640  # the side, in output pixels, of what is restored at once
 _HALO, _BLEND = 32, 8  # on each side of a window: what is dropped, and what is cross-faded
 _GRID = 4
 

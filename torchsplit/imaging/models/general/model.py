@@ -76,7 +76,7 @@ class General(Model):
         width: That of the network.
         stages: With an operator or a mask, how often the network looks. A scan takes three times
             as many, and denoising two.
-        depth: The number of layers in a stage. The last one runs twice.
+        depth: The number of layers in one of those stages. The last one runs twice.
         sweep: `"random"` draws the views of a scanner, or eight or more coils, in eight blocks.
     """
 
@@ -85,8 +85,8 @@ class General(Model):
         filters: int = 32,
         *,
         width: int = 48,
-        stages: int = 4,
-        depth: int = 6,
+        stages: int = 3,
+        depth: int = 10,
         sweep: Literal["random", "full"] = "random",
     ) -> None:
         super().__init__()
@@ -111,7 +111,7 @@ class General(Model):
             nn.init.zeros_(parameter)
         self.network = Observer(filters, width, CONTEXT + FEATURES + 1)
         self.denoising, self.full, self.drawn = (
-            denoising_stages(depth),
+            denoising_stages(),
             full_stages(depth),
             drawn_stages(depth),
         )

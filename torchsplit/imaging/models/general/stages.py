@@ -41,9 +41,9 @@ class Stage(nn.Module):
 # Any positive dual steps are admissible, since each layer fits its primal step and λ to them.
 
 
-def denoising_stages(depth: int) -> nn.ModuleList:
+def denoising_stages() -> nn.ModuleList:
     layers = [ts.CondatVu(dual_step_size=ts.Positive([1.5])) for _ in range(2)]
-    return nn.ModuleList(Stage(layer, max(2 * depth // 3, 1)) for layer in layers)
+    return nn.ModuleList(Stage(layer, 4) for layer in layers)
 
 
 def full_stages(depth: int) -> nn.ModuleList:
