@@ -27,15 +27,12 @@ SIDE = 192  # of the crops of BSD68 on which the tasks with an operator are scor
 
 
 def denoising(data: Path) -> str:
-    columns, rows = [("BSD68", 15), ("BSD68", 25), ("BSD68", 50), ("CBSD68", 25)], []
-    for name, wanted in {
-        "general": columns,
-        "adaptive": columns[1::2],
-        "convex": columns[1:2],
-    }.items():
-        scores = {column: denoised(name, data / column[0], column[1]) for column in wanted}
-        rows.append((f"`{name}`", *[f"{scores[c]:.2f}" if c in scores else "" for c in columns]))
-    return table(["Model", *[f"{folder}, σ = {sigma}" for folder, sigma in columns]], rows)
+    rows = []
+    for name in ("general", "adaptive", "convex"):
+        grey = denoised(name, data / "BSD68", 25)
+        colour = f"{denoised(name, data / 'CBSD68', 25):.2f}" if name == "general" else ""
+        rows.append((f"`{name}`", f"{grey:.2f}", colour))
+    return table(["Model", "BSD68", "CBSD68"], rows)
 
 
 def denoised(model: str, folder: Path, sigma: int) -> float:
