@@ -87,4 +87,4 @@ def run(device: torch.device, write: bool) -> str:
         ),
     ]
     found = table([f"{small.title}, gap 0.01", "Iterations", "Seconds", "Over the first"], rows)
-    return f"{found}\n\nAt 256³ with 360 views, the whole process peaks at {memory:.1f} GB."
+    return f"{found}\n\nAt 256³ with 360 views, the whole process peaks at {memory:.2f} GB."
