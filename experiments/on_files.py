@@ -76,7 +76,9 @@ def enlarged(path: Path, scale: int) -> tuple[float, float]:
 def enlarging(data: Path) -> str:
     rows = []
     for scale in (2, 3):
-        lanczos, ours = np.mean([enlarged(path, scale) for path in image_files(data / "CBSD68")], 0)
+        lanczos, ours = np.mean(
+            [enlarged(path, scale) for path in image_files(data / "CBSD68")[::3]], 0
+        )
         rows.append(
             (f"`--scale {scale}`", f"{lanczos:.2f}", f"{ours:.2f}", f"{ours - lanczos:+.2f}")
         )
