@@ -23,10 +23,29 @@ from torchsplit.kernels.team import Team, share, threaded
 
 
 @helper
-def _deposit(sums: Array, j: int, gradient: Vector) -> None:
+def deposit(sums: Array, j: int, gradient: Vector) -> None:
     if len(sums):
         place = j if j < len(sums) else 0
         store(sums, place, load(sums, place) + gradient)
+
+
+@helper
+def through_clipping(given: Vector, point: Vector, radii: Array, to_radii: Array, j: int) -> Vector:
+    """Return the gradient of a point that was clipped, and deposit that of the radius."""
+    to_point = if_less(load(radii, j), abs(point), 0, given)
+    deposit(to_radii, j, if_less(point, 0, to_point - given, given - to_point))
+    return to_point
+
+
+@helper
+def through_smoothing(
+    given: Vector, point: Vector, sigma: float, smoothing: Array, to_smoothing: Array, j: int
+) -> Vector:
+    """Do the same for the division by `1 + σ smoothing` that gave the point."""
+    if len(smoothing):
+        given = given / (1 + sigma * load(smoothing, j))
+        deposit(to_smoothing, j, -sigma * point * given)
+    return given
 
 
 @threaded
@@ -78,8 +97,8 @@ def _descend(
                     (1 - lam) * load(of_x, j) - theta * load(of_ahead, j) + rho * to_force,
                 )
                 store(pull_line, j, -to_force)
-                _deposit(centre_line, j, to_free - rho * to_force)
-                _deposit(weight_line, j, to_stiffness)
+                deposit(centre_line, j, to_free - rho * to_force)
+                deposit(weight_line, j, to_stiffness)
                 to_rho += to_force * (here - centre) + to_stiffness
                 to_lambda += load(of_x, j) * (best - here)
         store(to_steps[RHO, b, line], 0, to_rho)
@@ -133,7 +152,7 @@ def _ascend(
                 for j in range(0, width, LANES):
                     length, radius = sqrt(at_least(load(factors, j), g.floor)), load(radii, j)
                     along = if_less(radius, length, load(turns, j) / length, 0)
-                    _deposit(radius_line, j, mu * along)
+                    deposit(radius_line, j, mu * along)
                     store(factors, j, if_less(radius, length, radius / length, 1))
                     store(turns, j, along / length)
             for member in range(members):
@@ -145,15 +164,13 @@ def _ascend(
                     point, gradient = load(points, j), load(of_v, j)
                     if g.groups == ENTRIES:
                         best = clipped(point, load(radii, j))
-                        to_point = if_less(load(radii, j), abs(point), 0, mu * gradient)
-                        to_end = mu * gradient - to_point
-                        _deposit(radius_line, j, if_less(point, 0, -to_end, to_end))
+                        to_point = through_clipping(mu * gradient, point, radii, radius_line, j)
                     else:
                         best = load(factors, j) * point
                         to_point = mu * load(factors, j) * (gradient - load(turns, j) * point)
-                    if len(smoothing):
-                        to_point = to_point / (1 + sigma * load(smoothing, j))
-                        _deposit(smoothing_line, j, -sigma * point * to_point)
+                    to_point = through_smoothing(
+                        to_point, point, sigma, smoothing, smoothing_line, j
+                    )
                     store(v_line, j, (1 - mu) * gradient + to_point)
                     store(image_line, j, sigma * to_point)
                     to_sigma += to_point * (point - load(old, j))

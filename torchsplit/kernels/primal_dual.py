@@ -41,7 +41,7 @@ def total_pull(lines: Array, L: Stencil, v: Array, extra: Array, b: int, c: int,
 
 
 @threaded
-def _descend(
+def descend(
     part: int,
     parts: int,
     L: Stencil,
@@ -155,7 +155,7 @@ def iterate(
     (x, v, extra), (x_out, v_out, ahead) = inputs, outputs
     for _ in range(count):
         if x_out.size:
-            _descend(team, (L, f, steps, x, v, extra, x_out, ahead, scratch))
+            descend(team, (L, f, steps, x, v, extra, x_out, ahead, scratch))
         if v_out.size:
             _ascend(team, (L, g, steps, v, ahead, v_out, scratch))
         x, v = x_out, v_out

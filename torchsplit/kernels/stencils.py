@@ -12,7 +12,8 @@ from torchsplit.kernels.jit import Array, Vector, helper, kernel, view
 from torchsplit.kernels.lanes import LANES, load, store, total, zeros
 from torchsplit.kernels.team import Team, share, threaded
 
-_BLOCK = 5  # filters that share each load
+BLOCK = 5  # filters that share each load
+_PLANES = 4  # of a field, which the adjoint reads side by side
 
 
 class Stencil(NamedTuple):
@@ -43,7 +44,7 @@ class Stencil(NamedTuple):
 def _blocked(filters: Array) -> Array:
     """Lay out `(..., K, h, w)` as `(..., blocks, h, w, 5)`, filled up with the last filter."""
     count = filters.shape[-3]
-    members = np.arange(-(-count // _BLOCK) * _BLOCK).clip(max=count - 1).reshape(-1, _BLOCK)
+    members = np.arange(-(-count // BLOCK) * BLOCK).clip(max=count - 1).reshape(-1, BLOCK)
     return np.ascontiguousarray(np.moveaxis(filters.take(members, -3), -3, -1))
 
 
@@ -65,31 +66,68 @@ def _neighbour(stencil: Stencil, line: int, axis: int, step: int) -> int:
 
 
 @helper
-def _correlate(out: Array, plane: Array, taps: Array, line: int) -> None:
-    """Add to each `out[m]` a line of the correlation of a plane with filter `m`."""
-    (blocks, h, w, _), last = taps.shape, len(out) - 1
-    for block in range(blocks):
-        m = block * _BLOCK
-        rows = (
-            out[m],
-            out[min(m + 1, last)],
-            out[min(m + 2, last)],
-            out[min(m + 3, last)],
-            out[min(m + 4, last)],
-        )
-        for j in range(0, out.shape[1], 2 * LANES):
-            first, second = _loaded(rows, j), _loaded(rows, j + LANES)
-            for a in range(max(h // 2 - line, 0), min(len(plane) + h // 2 - line, h)):
-                pixels = plane[line + a - h // 2]
-                for b in range(w):
-                    tap = taps[block, np.uintp(a), np.uintp(b)]
-                    first = _with_tap(first, tap, load(pixels, j + b - w // 2))
-                    second = _with_tap(second, tap, load(pixels, j + b - w // 2 + LANES))
-            _store(rows, j, first)
-            _store(rows, j + LANES, second)
+def block_line(out: Array, plane: Array, taps: Array, line: int) -> None:
+    """Set `out[m]` to a line of the correlation of a plane with filter `m` of one block."""
+    rows, nothing = _rows(out, 0, len(out)), zeros(out)
+    for j in range(0, out.shape[1], 2 * LANES):
+        sums = nothing, nothing, nothing, nothing, nothing
+        first, second = _correlated(sums, sums, plane, taps, line, j)
+        _store(rows, j, first)
+        _store(rows, j + LANES, second)
+
+
+@helper
+def _columns_line(out: Array, stencil: Stencil, v: Array, c: int, line: int) -> None:
+    """Add to each `out[m]` a line of what column `m` of the filters makes of a field."""
+    for block in range(stencil.columns.shape[1]):
+        rows = _rows(out, block * BLOCK, len(out))
+        for group in range(0, len(v), _PLANES):
+            for j in range(0, out.shape[1], 2 * LANES):
+                first, second = _loaded(rows, j), _loaded(rows, j + LANES)
+                for k in range(group, min(group + _PLANES, len(v))):
+                    plane, taps = v[k, c], stencil.columns[k, block]
+                    for a in _rows_inside(len(plane), len(taps), line):
+                        pixels, tap = (
+                            plane[np.uintp(line + a - len(taps) // 2)],
+                            taps[np.uintp(a), 0],
+                        )
+                        first = _with_tap(first, tap, load(pixels, j))
+                        second = _with_tap(second, tap, load(pixels, j + LANES))
+                _store(rows, j, first)
+                _store(rows, j + LANES, second)
 
 
 Five = tuple[Any, Any, Any, Any, Any]
+
+
+@view
+def _rows(lines: Array, first: int, end: int) -> Five:
+    last = end - 1
+    return (
+        lines[first],
+        lines[min(first + 1, last)],
+        lines[min(first + 2, last)],
+        lines[min(first + 3, last)],
+        lines[min(first + 4, last)],
+    )
+
+
+@helper
+def _rows_inside(lines: int, h: int, line: int) -> range:
+    """Return the rows of a filter that meet the image, when it is centred on a line."""
+    return range(max(h // 2 - line, 0), min(lines + h // 2 - line, h))
+
+
+@helper
+def _correlated(first: Five, second: Five, plane: Array, taps: Array, line: int, j: int) -> Any:
+    h, w, _ = taps.shape
+    for a in _rows_inside(len(plane), h, line):
+        pixels = plane[np.uintp(line + a - h // 2)]
+        for b in range(w):
+            tap = taps[np.uintp(a), np.uintp(b)]
+            first = _with_tap(first, tap, load(pixels, j + b - w // 2))
+            second = _with_tap(second, tap, load(pixels, j + b - w // 2 + LANES))
+    return first, second
 
 
 @helper
@@ -123,8 +161,8 @@ def clear(lines: Array) -> None:
 def image_line(out: Array, stencil: Stencil, x: Array, line: int) -> None:
     """Set `out[k]` to a line of `(L x)_k`, for one plane `x`."""
     if len(stencil.filters):
-        clear(out)
-        _correlate(out, x, stencil.filters, line)
+        for block in range(len(stencil.filters)):
+            block_line(out[block * BLOCK :], x, stencil.filters[block], line)
         return
     here, K = x[line], len(out)
     for k in range(K):
@@ -143,8 +181,7 @@ def pull_line(lines: Array, stencil: Stencil, v: Array, c: int, line: int) -> No
     out, w = lines[0], stencil.filters.shape[2]
     clear(lines[: w + 1])
     if len(stencil.filters):
-        for k in range(len(v)):
-            _correlate(lines[1 : w + 1], v[k, c], stencil.columns[k], line)
+        _columns_line(lines[1 : w + 1], stencil, v, c, line)
         for b in range(w):
             for j in range(0, len(out), LANES):
                 store(out, j, load(out, j) + load(lines[1 + b], j + w // 2 - b))
@@ -202,21 +239,37 @@ def adjoint(team: Team, stencil: Stencil, v: Array, out: Array, scratch: Array) 
     _adjoint(team, (stencil, v, out, scratch))
 
 
+@helper
+def _products(responses: Array, pixels: Array, left: int) -> Five:
+    """Return the products of a line with another, shifted by `left` and by four more pixels."""
+    a = b = c = d = e = zeros(pixels)
+    for j in range(0, len(responses), LANES):
+        r, i = load(responses, j), j + left
+        a, b, c = a + r * load(pixels, i), b + r * load(pixels, i + 1), c + r * load(pixels, i + 2)
+        d, e = d + r * load(pixels, i + 3), e + r * load(pixels, i + 4)
+    return a, b, c, d, e
+
+
+@helper
+def _added(p: Five, q: Five) -> Five:
+    return p[0] + q[0], p[1] + q[1], p[2] + q[2], p[3] + q[3], p[4] + q[4]
+
+
 @threaded
 def _filter_gradient(part: int, parts: int, x: Array, v: Array, out: Array) -> None:
-    (B, K, C, lines, width), (_, _, _, h, w) = v.shape, out.shape
+    (B, K, C, lines, _), (_, _, _, h, w) = v.shape, out.shape
     for index in share(B * K * C, part, parts):
         b, k, c = index // (K * C), index // C % K, index % C
         for row_ in range(h):
             up = row_ - h // 2
-            for column in range(w):
-                left, products = column - w // 2, zeros(v)
+            for column in range(0, w, BLOCK):
+                nothing = zeros(v)
+                sums = nothing, nothing, nothing, nothing, nothing
                 for line in range(max(-up, 0), lines - max(up, 0)):
-                    responses, pixels, along = v[b, k, c, line], x[b, 0, c, line + up], zeros(v)
-                    for j in range(0, width, LANES):
-                        along += load(responses, j) * load(pixels, j + left)
-                    products += along
-                out[b, c, k, row_, column] = total(products)
+                    along = _products(v[b, k, c, line], x[b, 0, c, line + up], column - w // 2)
+                    sums = _added(sums, along)
+                for m in range(min(BLOCK, w - column)):
+                    out[b, c, k, row_, column + m] = total(sums[m])
 
 
 @kernel

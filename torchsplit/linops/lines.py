@@ -88,7 +88,7 @@ class Lines:
         """Return the threads for a pass over a batch, and scratch lines for each."""
         channels, lines, width = self._layout
         threads = team(batch * self.components * channels * lines * width)
-        count = 2 * channels * self.components + self.stencil.filters.shape[2] + 2
+        count = 2 * channels * self.components + self.stencil.filters.shape[2] + stencils.BLOCK
         return threads, self.spares.empty((threads[-1], count, width))
 
 

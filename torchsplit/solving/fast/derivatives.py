@@ -14,7 +14,7 @@ from torch.nn.functional import conv2d, conv_transpose2d
 
 from torchsplit._support.tensors import align
 from torchsplit.functions.projections import onto_ball
-from torchsplit.kernels import backward
+from torchsplit.kernels import backward, banks
 from torchsplit.kernels.lanes import LANES
 from torchsplit.kernels.primal_dual import LAMBDA, MU, RHO, SIGMA
 from torchsplit.solving.fast.forms import is_trained
@@ -117,7 +117,8 @@ class _Ascend(torch.autograd.Function):
         sums = _Sums(term, len(v), [(radius, needed[4]), (smoothing, needed[5])], field=True)
         found = lines.view(to_v), lines.view(to_image), *sums.arrays, steps.numpy()
         inputs, (threads, scratch) = (lines.view(v), lines.view(ahead)), lines.workers(len(v))
-        backward.ascend(
+        back = banks.ascend_backward if term.of_banks else backward.ascend
+        back(
             threads, lines.stencil, term.dual, ctx.table, inputs, lines.view(given), found, scratch
         )
         to_ahead = lines.adjoint(to_image) if needed[1] else None
@@ -152,7 +153,7 @@ def _of_pull(
 
 
 def _step_sums(term: LocalTerm, like: Tensor) -> Tensor:
-    return like.new_empty(5, len(like), math.prod(term.lines.spatial[:-1]), LANES)
+    return like.new_zeros(5, len(like), math.prod(term.lines.spatial[:-1]), LANES)
 
 
 def _like(sums: Tensor, step: Tensor) -> Tensor:

@@ -81,8 +81,10 @@ class CondatVuRun(LocalRun):
         others = {j: A for j, A in problem.L.columns[0].items() if j != k}
         pulls = [A.adjoint(z.v[j]) for j, A in others.items()]
         pulls += problem.h.gradient(z.x) if problem.h else []
-        pulls += [pull(term, z.v[k])] if term.rotates else []
-        v, extra = None if term.rotates else z.v[k], sum(pulls[1:], pulls[0]) if pulls else None
+        # A backward pass would otherwise have to filter the dual again.
+        apart = term.rotates or (term.filters is not None and torch.is_grad_enabled())
+        pulls += [pull(term, z.v[k])] if apart else []
+        v, extra = None if apart else z.v[k], sum(pulls[1:], pulls[0]) if pulls else None
         if self.f is not None:
             z.x[0], ahead = descend(term, self.f, x, v, extra, tau, lam[0], 1)
         else:

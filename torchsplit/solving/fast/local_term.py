@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsplit._support.tensors import tiny
-from torchsplit.kernels import pictures, primal_dual, proxes
+from torchsplit.kernels import banks, pictures, primal_dual, proxes
 from torchsplit.linops import FilterBank, Gradient
 from torchsplit.linops.lines import Lines
 from torchsplit.solving.fast.forms import DualForm, PrimalForm
@@ -39,6 +39,7 @@ class LocalTerm:
         self.zero = self.prepared(PrimalForm(x.new_zeros(()), x.new_zeros(())))
         alike = groups != proxes.PIXELS and radius.shape[1] == smoothing.shape[1] == 1
         self.of_pictures = alike and lines.stencil.gains.tolist() == [1, 1]
+        self.of_banks = self.filters is not None and groups == proxes.ENTRIES
 
     def prepared(self, f: PrimalForm) -> Prepared:
         return Prepared(f, proxes.Primal(*[self.lines.broadcast(v, field=False) for v in f]))
@@ -87,7 +88,7 @@ class LocalTerm:
     ) -> None:
         threads, scratch = self.lines.workers(table.shape[1])
         loop, given, wanted = (
-            primal_dual.iterate,
+            banks.iterate if self.of_banks else primal_dual.iterate,
             *[tuple(map(self.lines.view, group)) for group in (inputs, outputs)],
         )
         if self.of_pictures and inputs[1] is not None:
