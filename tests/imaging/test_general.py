@@ -131,3 +131,17 @@ def test_camera_noise_is_stored_in_8_bits_and_correlated():
     torch.testing.assert_close(255 * measurement.y, (255 * measurement.y).round())
     assert (noise[..., 1:] * noise[..., :-1]).mean() > 0.1 * noise.var()
     assert measurement.sigma.mean().item() == pytest.approx(0.08, rel=0.2)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3])
+def test_a_wide_picture_is_the_same_in_bands_as_with_gradients(channels):
+    y = torch.rand(1, channels, 37, 1030)
+    with torch.no_grad():
+        banded = MODEL(y, 0.1)
+    torch.testing.assert_close(banded, MODEL(y, 0.1))
+
+
+@pytest.mark.parametrize("sigma", ["abc", "ab", [0.1]])
+def test_a_level_that_is_no_number_is_named(sigma):
+    with pytest.raises(ValueError, match="must be a number, or a range"):
+        tasks.Denoising(sigma)

@@ -31,6 +31,8 @@ class Task:
     def __init__(
         self, sigma: Level = 0.01, *, photons: float | None = None, camera: bool = False
     ) -> None:
+        if isinstance(sigma, str) or (isinstance(sigma, (list, tuple)) and len(sigma) != 2):
+            raise ValueError(f"sigma={sigma!r} must be a number, or a range such as [0.01, 0.1].")
         low, high = (sigma, sigma) if isinstance(sigma, (int, float)) else sigma
         if not 0 <= low <= high or (photons is not None and not photons > 0):
             raise ValueError(f"sigma={sigma} and photons={photons} must not be negative.")

@@ -12,6 +12,8 @@ from torchsplit.imaging.models.general.conditions import without_trend
 
 _INPUTS = 12
 _GRID = 4  # the side of a pixel at the coarsest scale
+_BAND = 2**15  # pixels
+_BITS = math.log2(math.e)
 
 
 class Sight(NamedTuple):
@@ -37,7 +39,7 @@ class Residual(nn.Module):
         self.first, self.second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.second(relu(self.first(x), inplace=True))
+        return self.second(relu(self.first(x), inplace=True)).add_(x)
 
 
 class Observer(nn.Module):
@@ -79,34 +81,48 @@ class Observer(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Return weights around `scale`, `(B, filters, C, H, W)`, and a memory to hand back."""
         batch, channels = sight.estimate.shape[:2]
-        if channels in (1, 3):
-            logs, memory = self._logarithms(sight, context, memory)
-            luma, *chroma = (log.exp_() * scale for log in logs)
-            return torch.stack([luma, *chroma, *chroma], 2) if chroma else luma[:, :, None], memory
-        planes = Sight(*[t.expand_as(sight.estimate).flatten(0, 1)[:, None] for t in sight])
-        (log,), memory = self._logarithms(planes, context.repeat_interleave(channels, 0), memory)
-        return log.exp_().unflatten(0, (batch, channels)).transpose(1, 2) * scale[:, None], memory
-
-    def _logarithms(
-        self, sight: Sight, context: Tensor, memory: Tensor | None
-    ) -> tuple[list[Tensor], Tensor]:
-        x = sight.estimate
-        height, width = x.shape[-2:]
-        inputs = pad(_inputs(sight), (0, -width % _GRID, 0, -height % _GRID), "replicate")
-        inputs = inputs.to(self.head.weight.dtype).contiguous(memory_format=torch.channels_last)
+        if channels not in (1, 3):
+            *planes, scale = (
+                t.expand_as(sight.estimate).flatten(0, 1)[:, None] for t in (*sight, scale)
+            )
+            weights, memory = self(
+                Sight(*planes), context.repeat_interleave(channels, 0), memory, scale
+            )
+            return weights[:, :, 0].unflatten(0, (batch, channels)).transpose(1, 2), memory
         of_fine, of_middle, *offsets = self.biases(context)[..., None, None].split(self.sizes, 1)
-        fine = self.head(inputs).add_(of_fine).relu_()
-        middle = self.enter(fine) + of_middle
+        fine = self.head(_inputs(sight).to(self.head.weight.dtype)).add_(of_fine).relu_()
+        middle = self.enter(fine).add_(of_middle)
         middle = self.down(middle if memory is None else middle + self.recall(memory))
         middle = self.up(middle + pixel_shuffle(self.bottom(middle), 2))
-        fine = pixel_shuffle(self.leave(middle), 2).add_(fine).relu_()
-        sets = []
-        for tail, offset in list(zip(self.tails, offsets, strict=True))[: min(x.shape[1], 2)]:
-            raw = tail(fine)[..., :height, :width].to(
-                x.dtype, memory_format=torch.contiguous_format
+        scale = scale.expand_as(sight.estimate[:, :1])
+        if not fine.is_cpu or torch.is_grad_enabled():
+            return self._weights(fine, middle, offsets[:channels], scale, 0), middle
+        # The finest scale is bound by memory, so a CPU takes it in bands that fit its cache.
+        height, width = scale.shape[-2:]
+        weights = scale.new_empty(batch, self.sizes[-1], channels, height, width)
+        rows = 2 * max(_BAND // (2 * batch * width), 8)
+        for top in range(0, height, rows):
+            band, first, end = slice(top, top + rows), max(top - 2, 0), top + rows + 2
+            seen = fine[:, :, first:end], middle[:, :, first // 2 : end // 2]
+            weights[..., band, :] = self._weights(
+                *seen, offsets[:channels], scale[:, :, band], top - first
             )
-            sets.append(torch.add(offset.to(x.dtype), raw.tanh_(), alpha=4))
-        return sets, middle
+        return weights, middle
+
+    def _weights(
+        self, fine: Tensor, middle: Tensor, offsets: list[Tensor], scale: Tensor, top: int
+    ) -> Tensor:
+        """Return `scale · exp(offset + 4 tanh(tail))`, on as many rows as it has from `top` on."""
+        height, width = scale.shape[-2:]
+        fine, sets = pixel_shuffle(self.leave(middle), 2).add_(fine).relu_(), []
+        for tail, offset in zip(self.tails, offsets, strict=False):
+            raw = tail(fine)[..., top : top + height, :width]
+            raw = raw.to(scale.dtype, memory_format=torch.contiguous_format).mul_(2)
+            # On a CPU, `sigmoid` and `exp2` are several times as fast as `tanh` and `exp`.
+            power = torch.add((offset.to(scale) - 4) * _BITS, raw.sigmoid_(), alpha=8 * _BITS)
+            sets.append(power.exp2_() * scale)
+        luma, *chroma = sets
+        return torch.stack([luma, *chroma, *chroma], 2) if chroma else luma[:, :, None]
 
 
 def _inputs(sight: Sight) -> Tensor:
@@ -121,4 +137,7 @@ def _inputs(sight: Sight) -> Tensor:
     planes = [plane.expand_as(noisy[:, :1]) for plane in planes]
     by_channel = torch.stack([detail, (removed / (2 * level)).asinh(), 4 * noisy], 2).flatten(1, 2)
     inputs = torch.cat([*planes, by_channel], 1)
-    return pad(inputs, (0, 0, 0, 0, 0, _INPUTS - inputs.shape[1]))
+    height, width = inputs.shape[-2:]
+    inputs = pad(inputs, (0, -width % _GRID, 0, -height % _GRID), "replicate")
+    inputs = pad(inputs, (0, 0, 0, 0, 0, _INPUTS - inputs.shape[1]))
+    return inputs.contiguous(memory_format=torch.channels_last)
