@@ -1,11 +1,13 @@
 """Convolution, by FFT."""
 
+import itertools
 from typing import Literal, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsplit._support.modes import transformed
 from torchsplit._support.part import Selection, TensorLike, require_choice
 from torchsplit._support.tensors import largest, real_dtype, root, shaped, squares
 from torchsplit.linops.base import LinearOperator
@@ -18,6 +20,9 @@ from torchsplit.linops.spectrum import (
 )
 
 Boundary = Literal["circular", "valid", "reflect", "zero"]
+Margins = dict[int, tuple[int, int]]  # before and after, by axis
+
+_LEAST_FOR_DETOUR = 128  # A shorter FFT takes no time at any length.
 
 
 @gated
@@ -51,7 +56,7 @@ class Blur(LinearOperator):
         elif self.boundary == "reflect":
             for axis, margin in margins.items():
                 x = x.index_select(axis, _mirror(x.shape[axis], margin, x))
-        y = multiply("fourier", x, self._transfer(x))
+        y = self._circular(x)
         return y if self.boundary == "circular" else _crop(y, margins)
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -60,7 +65,7 @@ class Blur(LinearOperator):
         margins = self._margins(y)
         if self.boundary != "circular":
             y = _pad(y, margins)
-        x = multiply("fourier", y, self._transfer(y, conjugate=True))
+        x = self._circular(y, conjugate=True)
         if self.boundary == "zero":
             return _crop(x, margins)
         if self.boundary == "reflect":
@@ -89,6 +94,7 @@ class Blur(LinearOperator):
         if type(self) is not Blur:
             return self  # A subclass may keep state of its own, which a copy would fork.
         extended = self._extended(x)
+        extended = _grown(extended, self._detour(extended))
         transfer = self._transfer(extended)
         bound = self.replaced(transfer=transfer, conjugate_transfer=transfer.conj().resolve_conj())
         bound._bound_to = extended.shape[1:], extended.is_complex()
@@ -110,15 +116,31 @@ class Blur(LinearOperator):
         radius = max(self.held("kernel").shape[-self._dims :]) // 2 + (self.boundary == "reflect")
         return None if self.boundary == "valid" else radius
 
+    def _circular(self, x: Tensor, *, conjugate: bool = False) -> Tensor:
+        detour = self._detour(x)
+        for axis, (before, after) in detour.items():
+            x = torch.cat([x.narrow(axis, -before, before), x, x.narrow(axis, 0, after)], axis)
+        return _crop(multiply("fourier", x, self._transfer(x, conjugate=conjugate)), detour)
+
+    def _detour(self, x: Tensor) -> Margins:
+        """Say how far to wrap around. A length with a large prime factor slows an FFT fourfold."""
+        detour, size = {}, self._kernel(x).shape
+        for axis in () if transformed() else spatial_axes(x):
+            length, reach = x.shape[axis], max(size[axis] // 2, 1)
+            if length >= _LEAST_FOR_DETOUR and not _has_only(length, 2 * 3 * 5 * 7 * 11):
+                longer = next(
+                    n for n in itertools.count(length + 2 * reach) if _has_only(n, 2 * 3 * 5)
+                )
+                if longer <= 1.3 * length:
+                    detour[axis] = reach, longer - length - reach
+        return detour
+
     def _extended(self, x: Tensor) -> Tensor:
         """Return the space in which the convolution is circular."""
-        shape = list(x.shape)
-        if self.boundary in ("reflect", "zero"):
-            for axis, margin in self._margins(x).items():
-                shape[axis] += sum(margin)
-        return shaped(shaped(x, ()) + 0j if self.held("kernel").is_complex() else x, shape)
+        x = shaped(shaped(x, ()) + 0j, x.shape) if self.held("kernel").is_complex() else x
+        return _grown(x, self._margins(x) if self.boundary in ("reflect", "zero") else {})
 
-    def _margins(self, x: Tensor) -> dict[int, tuple[int, int]]:
+    def _margins(self, x: Tensor) -> Margins:
         size = self._kernel(x).shape
         return {axis: ((size[axis] - 1) // 2, size[axis] // 2) for axis in spatial_axes(x)}
 
@@ -154,11 +176,20 @@ class Blur(LinearOperator):
         return f"kernel={tuple(self.held('kernel').shape)}, boundary={self.boundary!r}"
 
 
-def _pad(x: Tensor, margins: dict[int, tuple[int, int]]) -> Tensor:
+def _has_only(length: int, primes: int) -> bool:
+    """Say whether every prime factor of a length is in a product of primes."""
+    return pow(primes, length.bit_length(), length) == 0
+
+
+def _grown(x: Tensor, margins: Margins) -> Tensor:
+    return shaped(x, [n + sum(margins.get(axis, ())) for axis, n in enumerate(x.shape, -x.ndim)])
+
+
+def _pad(x: Tensor, margins: Margins) -> Tensor:
     return pad(x, [width for axis in reversed(margins) for width in margins[axis]])
 
 
-def _crop(x: Tensor, margins: dict[int, tuple[int, int]]) -> Tensor:
+def _crop(x: Tensor, margins: Margins) -> Tensor:
     for axis, (before, after) in margins.items():
         x = x.narrow(axis, before, x.shape[axis] - before - after)
     return x
