@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from torchsplit.imaging.models import Model
 from torchsplit.imaging.models.files import FORMAT_VERSION, kind_of, load_weights, save_model
 from torchsplit.imaging.models.plug_and_play.filter_prior import FilterPrior
 from torchsplit.imaging.training.batches import Batch, Example, apply
+from torchsplit.imaging.training.soap import Soap
 from torchsplit.networks.participation import with_all_parameters
 from torchsplit.networks.regulariser import FilterRegulariser
 
@@ -49,6 +51,7 @@ class Restoration(lightning.LightningModule):
         optimizer: Makes one from the parameters, in place of Adam and its schedule.
         learning_rate: The peak of Adam's rate, which warms up and then falls along a cosine.
         network_learning_rate: The same for the layers of `torch.nn`, and for your own matrices.
+        precondition: Take SOAP's steps in place of Adam's. A network then needs fewer of them.
         loss_floor: What is added to each squared error before its logarithm is taken.
         compile: Fuse the layers' updates with `torch.compile` in training.
         half_weights: Round a network's weights to 16 bits in the model file.
@@ -63,6 +66,7 @@ class Restoration(lightning.LightningModule):
         optimizer: Callable[[Iterable[Any]], torch.optim.Optimizer] | None = None,
         learning_rate: float = 0.05,
         network_learning_rate: float = 1.5e-3,
+        precondition: bool = False,
         loss_floor: float = 2e-3,
         compile: bool = False,
         half_weights: bool = False,
@@ -74,6 +78,7 @@ class Restoration(lightning.LightningModule):
         self.model, self.fused, self.half_weights = model, compile, half_weights
         self.loss, self.make_optimizer, self.loss_floor = loss, optimizer, loss_floor
         self.learning_rate, self.network_learning_rate = learning_rate, network_learning_rate
+        self.precondition = precondition
 
     def forward(self, batch: Any) -> Any:
         return apply(self.model, batch)
@@ -159,10 +164,10 @@ class Restoration(lightning.LightningModule):
         for parameter in self.parameters():
             groups[_is_of_a_network(parameter, owners[id(parameter)])].append(parameter)
         rates = {False: self.learning_rate, True: self.network_learning_rate}
-        optimizer = torch.optim.Adam(
+        make = Soap if self.precondition else partial(torch.optim.Adam, foreach=True)
+        optimizer = make(
             [{"params": group, "lr": rates[key]} for key, group in groups.items() if group],
             betas=(0.9, 0.99),
-            foreach=True,
         )
         total = self.trainer.estimated_stepping_batches
 
