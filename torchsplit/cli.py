@@ -61,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
 
     restore = command("restore", "denoise, deblur, inpaint or enlarge a picture or a folder")
     restore.add_argument("input", type=Path)
-    restore.add_argument("--output", "-o", type=Path, required=True)
+    restore.add_argument("--output", "-o", required=True, help="a file or a folder")
     restore.add_argument(
         "--kernel", help="a picture, .npy file or text table, or a Gaussian's width"
     )
@@ -182,7 +182,7 @@ def _restore(arguments: argparse.Namespace) -> int:
     for source, target in pairs:
         try:
             report = restorer.file(
-                source, target, force=arguments.force, keep_format=target != arguments.output
+                source, target, force=arguments.force, keep_format=target != Path(arguments.output)
             )
         except (OSError, ValueError) as error:
             _complain(error)

@@ -232,3 +232,34 @@ def test_a_mask_may_have_any_type(restore, tmp_path, dtype):
 def test_rounding_very_few_counts_is_remarked(restore, capsys):
     restore(np.random.default_rng(0).poisson(0.3, (64, 64)).astype("u2"))
     assert "convert it to floats" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("dtype", "mark"), [("i2", -9999), ("u2", 65535), ("f4", -3.4e38)])
+def test_a_fill_value_that_no_tag_names_is_kept_and_sets_no_range(restore, dtype, mark):
+    heights = (1000 * NOISY + 300).astype(dtype)
+    heights[:20] = mark
+    found = restore(heights)
+    np.testing.assert_array_equal(found[:20], heights[:20])
+    assert gain(heights[20:], found[20:], 1000 * CLEAN[20:] + 300) > 4
+
+
+def test_a_mask_fills_an_erased_hole_and_leaves_the_background_transparent(tmp_path):
+    alpha, mask = np.full((40, 40), 255, "u1"), np.full((40, 40), 255, "u1")
+    alpha[:, :8] = alpha[20:24, 24:28] = mask[20:24, 24:28] = 0
+    Image.fromarray(np.dstack([CAT[:40, :40], alpha])).save(tmp_path / "in.png")
+    Image.fromarray(mask).save(tmp_path / "mask.png")
+    arguments = [f"{tmp_path}/in.png", f"--mask={tmp_path}/mask.png", f"-o{tmp_path}/new/"]
+    assert main(["restore", *arguments]) == 0
+    alpha[20:24, 24:28] = 255
+    np.testing.assert_array_equal(np.array(Image.open(tmp_path / "new/in.png"))[..., 3], alpha)
+
+
+def test_the_sides_of_a_voxel_turn_with_the_picture(tmp_path):
+    sizes = {"PhysicalSizeX": 0.25, "PhysicalSizeY": 2.0, "PhysicalSizeYUnit": "mm"}
+    turned = [(274, 3, 1, 6, True)]
+    tifffile.imwrite(tmp_path / "a.ome.tif", CAT[:12, :20, 0], metadata=sizes, extratags=turned)
+    assert main(["restore", f"{tmp_path}/a.ome.tif", f"-o{tmp_path}/b.ome.tif"]) == 0
+    text = tifffile.tiffcomment(tmp_path / "b.ome.tif")
+    pixels = tifffile.xml2dict(text)["OME"]["Image"]["Pixels"]
+    assert [pixels[key] for key in ("SizeX", "PhysicalSizeX", "PhysicalSizeXUnit")] == [12, 2, "mm"]
+    assert pixels["PhysicalSizeY"] == 0.25

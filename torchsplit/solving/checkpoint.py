@@ -13,6 +13,7 @@ from torchsplit._support.atomic import PathLike, require_writable
 from torchsplit._support.modes import own_class
 from torchsplit._support.tensors import real_dtype
 from torchsplit._support.trees import load_tree, save_tree
+from torchsplit._support.versions import require_version
 from torchsplit.functions.base import Function
 from torchsplit.solving.course import Course
 from torchsplit.solving.settings import Settings
@@ -64,11 +65,7 @@ class Checkpoint:
                 f"{self.path} is truncated, or is not the checkpoint of a solve ({error}). It has "
                 "been left as it is."
             ) from error
-        if version != FORMAT_VERSION:
-            raise ValueError(
-                f"{self.path} has format version {version}, and this torchsplit reads "
-                f"{FORMAT_VERSION}. Upgrade torchsplit."
-            )
+        require_version(self.path, version, FORMAT_VERSION)
         return stored
 
     def note(self, judge: Judge, times: Timetable) -> None:

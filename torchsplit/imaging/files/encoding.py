@@ -9,6 +9,7 @@ from PIL import ImageCms
 
 from torchsplit.imaging.files import arrays, everyday, medical, png, tiff
 from torchsplit.imaging.files.picture import Picture, Unsupported, to_array, to_tensor
+from torchsplit.imaging.files.tags import Tags
 
 SUFFIXES = {
     ".png": "png",
@@ -41,8 +42,12 @@ def format_for(path: Path) -> str:
 
 def require_fit(pictures: list[Picture], format: str, scale: int = 1) -> None:
     """Refuse a format that cannot hold the pictures."""
+    _require_fit([_in_units_for(picture, format) for picture in pictures], format, scale)
+
+
+def _require_fit(pictures: list[Picture], format: str, scale: int = 1) -> None:
     picture, nifti = pictures[0], format.startswith("nifti")
-    dtype = (picture.colour if _same(picture, format) else medical.in_own_units(picture)).dtype
+    dtype = picture.colour.dtype
     depths = ("uint8", "uint16") if format == "png" else ("uint8",)
     lost = {
         "several pictures": len(pictures) > 1 and format != "tiff",
@@ -69,7 +74,7 @@ def losses(pictures: list[Picture], format: str) -> list[str]:
     """Name the metadata that a format will not get."""
     names = []
     for picture in pictures:
-        tags, kept = picture.tags, _for_format(picture, format, convert=False).tags
+        tags, kept = picture.tags, _tags_for(picture, format)
         dpi = tags.resolution and tags.resolution.dpi()
         has_resolution = format in ("png", "tiff") or (
             dpi and format not in ("webp", "avif", "npy")
@@ -84,17 +89,15 @@ def losses(pictures: list[Picture], format: str) -> list[str]:
             "colour profile": picture.profile and format not in _WITH_EXIF,
             "mark of missing values": picture.nodata is not None and format != "tiff",
         }
-        names += [
-            *tags.lost,
-            *[name for name in tags.own if name not in kept.own and name[0] != "_"],
-        ]
+        names += [*tags.lost, *[name for name in tags.own if name not in kept.own]]
         names += [name for name, is_lost in lost.items() if is_lost]
     return list(dict.fromkeys(names))
 
 
 def encode(pictures: Picture | list[Picture], format: str) -> bytes:
     pictures = [pictures] if isinstance(pictures, Picture) else pictures
-    require_fit(pictures, format)
+    pictures = [_in_units_for(picture, format) for picture in pictures]
+    _require_fit(pictures, format)
     first, *others = (_for_format(picture, format) for picture in pictures)
     if format == "tiff":
         return tiff.encode([first, *others])
@@ -109,16 +112,26 @@ def _same(picture: Picture, format: str) -> bool:
     return picture.format.removesuffix(".gz") == format.removesuffix(".gz")
 
 
-def _for_format(picture: Picture, format: str, *, convert: bool = True) -> Picture:
+def _tags_for(picture: Picture, format: str) -> Tags:
     tags, most = picture.tags, _LONGEST_JPEG_SEGMENT if format == "jpeg" else np.inf
     exif, xmp = (
         t if t and format in _WITH_EXIF and len(t) <= most else None for t in (tags.exif, tags.xmp)
     )
-    tags = replace(tags, exif=exif, xmp=xmp, own=tags.own if _same(picture, format) else {})
-    if convert and not _same(picture, format):
-        picture = replace(picture, colour=medical.in_own_units(picture))
-        picture = picture if format in _OF_ARRAYS else as_shown(picture, keep_inks=format == "jpeg")
-    return replace(picture, tags=tags)
+    tags = replace(tags, exif=exif, xmp=xmp)
+    return tags if _same(picture, format) else replace(tags, own={}, layout={})
+
+
+def _in_units_for(picture: Picture, format: str) -> Picture:
+    if _same(picture, format):
+        return picture
+    return replace(picture, colour=medical.in_own_units(picture))
+
+
+def _for_format(picture: Picture, format: str) -> Picture:
+    picture = replace(picture, tags=_tags_for(picture, format))
+    if _same(picture, format) or format in _OF_ARRAYS:
+        return picture
+    return as_shown(picture, keep_inks=format == "jpeg")
 
 
 def as_shown(picture: Picture, *, keep_inks: bool = False) -> Picture:

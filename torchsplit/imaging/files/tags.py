@@ -31,22 +31,25 @@ class Tags:
     """The metadata of a picture.
 
     Attributes:
-        own: What only the format that it came from can hold, under a name for users. What has a
-            name that starts with an underscore is no loss.
+        own: What only the format that it came from can hold, under a name for users.
+        layout: How that format laid out what any other can hold too.
         lost: The names of what the file had and no output gets.
         jpeg: The tables and the subsampling with which it was compressed.
         depth: The distance between two slices, in pixels.
         scale: By how much it has been enlarged since `own` was written.
+        swapped: Whether its rows have become columns since then.
     """
 
     exif: bytes | None = None
     xmp: bytes | None = None
     resolution: Resolution | None = None
     own: dict[str, Any] = field(default_factory=dict)
+    layout: dict[str, Any] = field(default_factory=dict)
     lost: tuple[str, ...] = ()
     jpeg: dict[str, Any] | None = None
     depth: float | None = None
     scale: int = 1
+    swapped: bool = False
 
     def checked(self) -> "Tags":
         """Drop EXIF that no writer could take."""
@@ -54,7 +57,7 @@ class Tags:
             exif = parsed(self.exif)
             exif.tobytes()
         except Exception:  # Pillow has many exceptions for tags that break the standard.
-            return replace(self, exif=None, lost=(*self.lost, "its damaged EXIF"))
+            return self._without_damaged_exif()
         return self if len(exif) else replace(self, exif=None)
 
     def upright(self, orientation: int) -> "Tags":
@@ -74,7 +77,9 @@ class Tags:
         resolution = self.resolution and Resolution(
             *adjusted(*self.resolution[:2]), self.resolution.unit
         )
-        tags = replace(self, resolution=resolution, scale=self.scale * scale)
+        tags = replace(
+            self, resolution=resolution, scale=self.scale * scale, swapped=self.swapped != swapped
+        )
         if self.exif is None:
             return tags
         try:
@@ -87,7 +92,10 @@ class Tags:
                         table[x], table[y] = adjusted(table[x], table[y])
             return replace(tags, exif=exif.tobytes())
         except (TypeError, ValueError, struct.error):
-            return replace(tags, exif=None, lost=(*tags.lost, "its damaged EXIF"))
+            return tags._without_damaged_exif()
+
+    def _without_damaged_exif(self) -> "Tags":
+        return replace(self, exif=None, lost=(*self.lost, "its damaged EXIF"))
 
 
 _IN_PIXELS = (

@@ -183,8 +183,8 @@ def _write_series(writer: Any, picture: Picture, options: dict[str, Any]) -> Non
         if layout == "separate"
         else samples
     )
-    if tiff_tags.SHAPE in picture.tags.own and picture.tags.scale == 1:
-        shape, named = picture.tags.own[tiff_tags.SHAPE]
+    if tiff_tags.SHAPE in picture.tags.layout and picture.tags.scale == 1:
+        shape, named = picture.tags.layout[tiff_tags.SHAPE]
         if [n for n in shape if n > 1] == [n for n in samples.shape if n > 1]:
             samples, axes = samples.reshape(shape), named
     if options["metadata"] is not None:

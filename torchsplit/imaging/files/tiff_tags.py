@@ -15,8 +15,8 @@ from PIL import ExifTags, Image, TiffImagePlugin
 from torchsplit.imaging.files.picture import Picture
 from torchsplit.imaging.files.tags import CENTIMETRE, INCH, NO_UNIT, Resolution, Tags, parsed
 
-BANDS_AFTER_ALPHA, SHAPE = "order of the bands", "_shape"
-_TEXT = "_text"
+BANDS_AFTER_ALPHA, SHAPE = "order of the bands", "shape"
+_TEXT = "text"
 
 _IMAGEJ, _OME, _GEO = "ImageJ metadata", "OME metadata", "GeoTIFF tags"
 _OTHERS, _SHAPED, _DESCRIPTION, _PALETTE = (
@@ -30,6 +30,11 @@ _OF_GEO = (_PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, _GEO_KEYS, 34736, 34737, 
 _OF_IMAGEJ, _XMP = (50838, 50839), 700
 _OF_PLACES = (273, 279, 297, 324, 325)  # and of the page's number
 _NANOMETRES = {"m": 1e9, "cm": 1e7, "mm": 1e6, "nm": 1, "Å": 0.1, "pm": 1e-3}
+_SWAPPED = {
+    f"PhysicalSize{a}{part}": f"PhysicalSize{b}{part}"
+    for a, b in ("XY", "YX")
+    for part in ("", "Unit")
+}
 _TABLES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 _TEXT_OF_EXIF = (271, 272, 305, 306, 315, 33432)  # make, model, software, date, artist, copyright
 # These describe how the pixels are stored, or are kept in another way.
@@ -67,6 +72,7 @@ def read(file: Any, series: Any) -> Tags:
         elif tag.code not in _OF_STORAGE:
             label = _GEO if tag.code in _OF_GEO else _IMAGEJ if tag.code in _OF_IMAGEJ else _OTHERS
             groups[label].append(_copied(file, tag))
+    layout: dict[str, Any] = {_TEXT: groups.pop(_TEXT)}
     own |= {label: tags for label, tags in groups.items() if tags}
     resolution, depth = _resolution(page), None
     if series.kind in ("generic", "uniform") and len(series) > 1:
@@ -85,7 +91,7 @@ def read(file: Any, series: Any) -> Tags:
         if resolution is None and sizes["X"] and sizes["Y"]:
             resolution = Resolution(1e7 / sizes["X"], 1e7 / sizes["Y"], CENTIMETRE)
     elif file.is_shaped:
-        own[SHAPE] = series.shape, series.axes
+        layout[SHAPE] = series.shape, series.axes
         given = file.shaped_metadata[file.series.index(series)]
         own[_SHAPED] = {
             key: value for key, value in given.items() if key not in ("shape", "axes", "truncated")
@@ -106,6 +112,7 @@ def read(file: Any, series: Any) -> Tags:
         xmp.encode() if isinstance(xmp, str) else xmp and bytes(xmp),
         resolution,
         {k: v for k, v in own.items() if len(v)},
+        layout,
         tuple(lost),
         depth=depth or None,
     )
@@ -178,7 +185,7 @@ def options(picture: Picture, file: list[Picture]) -> dict[str, Any]:
     own, exif = tags.own, parsed(tags.exif)
     extra = [*own.get(_OTHERS, ()), *_georeferenced(own.get(_GEO, []), tags.scale)]
     if picture.format == "tiff":
-        extra += own.get(_TEXT, ())
+        extra += tags.layout.get(_TEXT, ())
     else:
         extra += [
             _of_exif(code, value)
@@ -195,7 +202,7 @@ def options(picture: Picture, file: list[Picture]) -> dict[str, Any]:
         _SHAPED in own
         or len(picture.stack) > 1
         or (len(file) > 1 and picture.stack)
-        or SHAPE in own
+        or SHAPE in tags.layout
         or "Z" in picture.stack
     )
     found: dict[str, Any] = {
@@ -250,12 +257,14 @@ def _georeferenced(tags: list[Tag], scale: int) -> list[Tag]:
 
 
 def _ome(text: str, file: list[Picture]) -> bytes:
-    """Describe the pages as they are now written: in one file, in order, and maybe enlarged."""
+    """Describe the pages as now written: in one file, in order, and maybe turned or enlarged."""
     root = ElementTree.fromstring(text)
     space, page = root.tag.partition("}")[0] + "}", 0
     ElementTree.register_namespace("", space.strip("{}"))
     root.attrib.pop("UUID", None)
     for pixels, picture in zip(root.iter(f"{space}Pixels"), file, strict=False):
+        if picture.tags.swapped:
+            pixels.attrib = {_SWAPPED.get(k, k): value for k, value in pixels.attrib.items()}
         for axis, length in zip("YX", picture.colour.shape[-3:-1], strict=True):
             pixels.set(f"Size{axis}", str(length))
             if size := pixels.get(f"PhysicalSize{axis}"):

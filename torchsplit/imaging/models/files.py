@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsplit._support.atomic import PathLike, write_atomically
 from torchsplit._support.part import require_choice
+from torchsplit._support.versions import require_version
 from torchsplit.imaging.models.base import Model
 from torchsplit.imaging.models.general.model import General
 from torchsplit.imaging.models.plug_and_play.learned import LearnedRegulariser
@@ -73,11 +74,7 @@ def load_model(path: PathLike, **changes: Any) -> Model:
             f"{path} is truncated, or is not a torchsplit model file ({error}). `torchsplit fit` "
             "writes one as model.safetensors, beside its checkpoints."
         ) from error
-    if version != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, and this torchsplit reads {FORMAT_VERSION}. "
-            "Upgrade torchsplit."
-        )
+    require_version(path, version, FORMAT_VERSION)
     require_choice("The model's kind", kind, tuple(_KINDS))
     _require_modest(path, config, tensors)
     try:

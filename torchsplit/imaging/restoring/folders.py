@@ -1,5 +1,6 @@
 """Which files a call restores, and where each goes."""
 
+import os
 from collections import Counter
 from pathlib import Path
 
@@ -8,12 +9,14 @@ from torchsplit.imaging.files.encoding import SUBSTITUTES
 from torchsplit.imaging.files.images import image_files
 
 
-def jobs(source: Path, target: Path) -> list[tuple[Path, Path]]:
+def jobs(source: Path, output: str) -> list[tuple[Path, Path]]:
     """Pair each input with its output, for a file or a folder."""
+    target = Path(output)
     if not source.exists():
         raise FileNotFoundError(f"There is no file or folder {source}.")
     if not source.is_dir():
-        return [(source, target / _output_name(source) if target.is_dir() else target)]
+        is_folder = target.is_dir() or output.endswith(("/", os.sep))
+        return [(source, target / _output_name(source) if is_folder else target)]
     if target.is_file():
         raise ValueError(
             f"{source} is a folder, so the output must be one too, and {target} is a file."

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsplit.imaging.files.picture import Array
 
 _FEW = 0.005  # the share of the pixels, at either end, that sets no range
+_APART = 3  # times the range of the data, beyond which one repeated value is not data
 
 
 class Levels(NamedTuple):
@@ -55,6 +56,21 @@ def _median_of_three(values: Array, axis: int) -> Array:
     lines = np.moveaxis(values, axis, 0)
     a, b, c = lines[:-2], lines[1:-1], lines[2:]
     return np.moveaxis(np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)), 0, axis)
+
+
+def fill_value(values: Array, known: Array) -> Any:
+    """Return a value such as −9999 that fills a region, if it lies far from all the others."""
+    step = int((values.size / 2**18) ** 0.5) + 1
+    values = values[..., ::step, ::step]
+    sample = values[known[..., ::step, ::step]]
+    for end in (sample.min(), sample.max()) if sample.size and values.itemsize > 1 else ():
+        filled, others = values == end, sample[sample != end].astype(np.float64)
+        inside = filled[..., 1:, 1:] & filled[..., :-1, :-1]
+        if others.size and inside.sum() > max(_FEW * sample.size, filled.sum()) / 2:
+            low, high = np.quantile(others, [_FEW, 1 - _FEW], method="nearest")
+            if 0 < _APART * (high - low) < np.abs(others - float(end)).min():
+                return end
+    return None
 
 
 def belong_together(channels: Array) -> bool:

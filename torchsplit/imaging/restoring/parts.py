@@ -9,7 +9,8 @@ import torch
 from torch.nn.functional import interpolate
 
 from torchsplit.imaging.files.picture import Array, Picture
-from torchsplit.imaging.restoring.levels import belong_together, stored
+from torchsplit.imaging.measurement import fill
+from torchsplit.imaging.restoring.levels import belong_together, fill_value, stored
 
 
 class Part(NamedTuple):
@@ -85,12 +86,18 @@ def depth_axis(picture: Picture) -> int:
     return picture.stack.index("Z") if "Z" in picture.stack else others[-1]
 
 
-def canvas(picture: Picture, scale: int) -> Picture:
-    """Return an enlarged picture with its alpha and tags, whose colour is still to be written."""
+def canvas(picture: Picture, scale: int, wanted: Array) -> Picture:
+    """Return an enlarged picture with its alpha and tags, whose colour is still to be written.
+
+    A transparent pixel that is not `wanted` becomes as opaque as its surroundings.
+    """
     *stack, height, width, channels = picture.colour.shape
     shape, alpha = (*stack, scale * height, scale * width), picture.alpha
-    if alpha is not None and scale > 1:
+    if alpha is not None and (scale > 1 or not wanted.all()):
         planes = torch.from_numpy(alpha.astype(np.float64)).reshape(-1, 1, height, width)
+        holes = (planes == picture.limits[0]) & torch.as_tensor(~wanted)
+        if holes.any():
+            planes = torch.where(holes, fill(planes * ~holes, (~holes).to(planes)), planes)
         large = interpolate(planes, None, scale, "bilinear").numpy()
         alpha = stored(large, alpha.dtype, picture.limits).reshape(*shape, 1)
     colour = np.empty((*shape, channels), picture.colour.dtype)
@@ -100,4 +107,6 @@ def canvas(picture: Picture, scale: int) -> Picture:
 def _missing(values: Array, nodata: float | None) -> Array:
     missing = ~np.isfinite(values) if values.dtype.kind == "f" else np.zeros(values.shape, bool)
     with np.errstate(over="ignore"):
-        return missing if nodata is None else missing | (values == nodata)
+        missing = missing if nodata is None else missing | (values == nodata)
+        unmarked = fill_value(values, ~missing)
+    return missing if unmarked is None else missing | (values == unmarked)

@@ -83,8 +83,8 @@ class Restorer:
 
     def picture(self, picture: Picture, label: str) -> tuple[Picture, float]:
         """Return it restored, and the typical level of its noise in the units of its samples."""
-        target, levels, lost = canvas(picture, self.scale), [], tuple[str, ...]()
         wanted = np.ones((), bool) if self.mask is None else self.mask.numpy(force=True) > 0
+        target, levels, lost = canvas(picture, self.scale, wanted), [], tuple[str, ...]()
         for part in parts_of(picture, volumes=self._planes.of_volumes):
             values, seen = part.read(picture)
             found = self._planes.restore(values, seen & wanted, self._known(picture, part), label)
