@@ -120,3 +120,13 @@ def test_a_file_that_does_not_belong_is_refused_and_kept(tmp_path):
         assert file.read_bytes() == content
     with pytest.raises(OSError, match="Cannot write"):
         ts.solve(SquaredDistance(y) + L1(), y, checkpoint=file / "inside")
+
+
+def test_a_large_problem_is_told_from_another_by_its_last_values(tmp_path):
+    file, y = tmp_path / "solve.safetensors", torch.zeros(1, 2**20 + 2)
+    y[0, -1] = 1
+    options = {"tol": 0, "max_iterations": 1, "checkpoint": file}
+    for _ in range(2):
+        ts.solve(SquaredDistance(y) + L1(), y, **options)
+    with pytest.raises(ValueError, match="another problem"):
+        ts.solve(SquaredDistance(y.roll(-1)) + L1(), y, **options)

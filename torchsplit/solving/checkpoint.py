@@ -1,21 +1,16 @@
 """Saving a solve as it goes, and resuming it."""
 
-import math
 import time
 from pathlib import Path
 from typing import Any
 
 import safetensors
-import torch
-from torch import Tensor
 
 from torchsplit._support.atomic import PathLike, require_writable
-from torchsplit._support.modes import own_class
-from torchsplit._support.tensors import real_dtype
 from torchsplit._support.trees import load_tree, save_tree
 from torchsplit._support.versions import require_version
-from torchsplit.functions.base import Function
 from torchsplit.solving.course import Course
+from torchsplit.solving.fingerprint import agree, fingerprint
 from torchsplit.solving.settings import Settings
 from torchsplit.solving.stopping import Judge
 from torchsplit.solving.timetable import Timetable
@@ -33,7 +28,7 @@ class Checkpoint:
             raise ValueError(f"checkpoint_every={seconds} is in seconds, and cannot be negative.")
         self.path, self.seconds, self.course, self.settings = Path(path), seconds, course, settings
         require_writable(self.path)
-        self._problem, self._saved = _marks(course), time.monotonic()
+        self._problem, self._saved = fingerprint(course), time.monotonic()
         self._judge: dict[str, Any] = {}
 
     def resume(self, judge: Judge, origin: int) -> Timetable | None:
@@ -41,7 +36,7 @@ class Checkpoint:
         if not self.path.exists():
             return None
         course, stored = self.course, self._read()
-        if not _agree(stored["problem"], self._problem):
+        if not agree(stored["problem"], self._problem):
             raise ValueError(
                 f"{self.path} was saved by a solve of another problem, or with another layer. Pass "
                 "another checkpoint, or delete that file to start afresh."
@@ -89,48 +84,3 @@ class Checkpoint:
         }
         save_tree(self.path, _KEY, tree)
         self._saved = time.monotonic()
-
-
-def _marks(course: Course) -> list[Any]:
-    """Describe a problem so that rounding in its data does not make it another."""
-    layer, given = course.run.layer, course.given
-    marks: list[Any] = [own_class(layer).__name__, *course.run.remembered, len(course.run.blocks)]
-    marks += [f"{x.dtype} {tuple(x.shape)}" for x in given.x0]
-    marks += [
-        f"{own_class(g).__name__} {g.coupled_axes}"
-        for g in given.source.modules()
-        if isinstance(g, Function)
-    ]
-    for tensor in (*given.source.parameters(), *given.source.buffers()):
-        marks += _sums(tensor)
-    for i, operator in [pair for term in given.terms for pair in term.row.items()]:
-        probe = _wave(given.x0[i]).reshape(given.x0[i].shape).to(given.x0[i].dtype)
-        marks += _sums(operator(probe))
-    return marks
-
-
-def _sums(tensor: Tensor) -> list[Any]:
-    values = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-    values = values.detach().flatten().to(real_dtype(values)).nan_to_num(0, 0, 0)
-    parts = values.abs() * (2 + _wave(values)), values.abs() + values.relu()
-    return [
-        str(tuple(tensor.shape)),
-        *[float(part.cpu().sum(dtype=torch.float64)) for part in parts],
-    ]
-
-
-def _wave(like: Tensor) -> Tensor:
-    """Return values in [−1, 1] with no short period, which are the same on every device."""
-    places = torch.arange(like.numel(), device=like.device)
-    return (places * 7919 % 1009 + places % 1013).to(real_dtype(like)) / 1010 - 1
-
-
-def _agree(stored: list[Any], marks: list[Any]) -> bool:
-    def agree(a: Any, b: Any) -> bool:
-        return (
-            math.isclose(a, b, rel_tol=1e-5)
-            if isinstance(a, float) and isinstance(b, float)
-            else a == b
-        )
-
-    return len(stored) == len(marks) and all(map(agree, stored, marks))
