@@ -145,3 +145,14 @@ def test_a_wide_picture_is_the_same_in_bands_as_with_gradients(channels):
 def test_a_level_that_is_no_number_is_named(sigma):
     with pytest.raises(ValueError, match="must be a number, or a range"):
         tasks.Denoising(sigma)
+
+
+@pytest.mark.parametrize("operator", [Blur(torch.ones(3, 3)), Downsample(2) @ Blur(torch.eye(3))])
+def test_a_normalised_measurement_has_a_unit_norm_and_the_same_solution(operator):
+    x = torch.rand(1, 1, 6, 6)
+    given = Measurement.of(operator(x), 0.5, operator)
+    found = given.normalised()
+    matrix = torch.cat([found.operator(e.reshape(x.shape)).flatten(1) for e in torch.eye(36)])
+    assert torch.linalg.matrix_norm(matrix, 2).item() == pytest.approx(1, abs=1e-5)
+    torch.testing.assert_close(found.operator(x), found.y)
+    torch.testing.assert_close(found.y / found.sigma, given.y / given.sigma)

@@ -9,11 +9,13 @@ from torch.nn.functional import adaptive_avg_pool2d, interpolate, pad
 
 from torchsplit._support.modes import readable
 from torchsplit._support.part import require_finite, require_positive
+from torchsplit._support.precision import full_precision
 from torchsplit._support.tensors import align, cast, dot, ratio, squares
 from torchsplit.functions import Function, Poisson, SquaredDistance
 from torchsplit.functions.quadratics import require_float
 from torchsplit.linops import NUFFT, Blur, LinearOperator
 from torchsplit.linops.beam import Beam
+from torchsplit.linops.normalised import Normalised, tight_norm
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,22 @@ class Measurement:
         if self.operator is None:
             return self.sigma
         return self.sigma / self.operator.norm(self.start).detach()
+
+    def normalised(self) -> "Measurement":
+        """Return the same measurement in the units in which its operator has a norm of one."""
+        if self.operator is None:
+            return self
+        with torch.no_grad(), full_precision(self.start):
+            norm, is_estimate = tight_norm(self.operator, self.start)
+        # All the samples share one gain, and so one unit.
+        norm = norm.clamp(min=1e-12) if self.gain is None else norm.amax().expand(len(self.y))
+        return replace(
+            self,
+            y=self.y / align(norm, self.y),
+            sigma=self.sigma / norm,
+            operator=Normalised(self.operator * (1 / norm), is_estimate),
+            gain=self.gain and self.gain / float(norm[0]),
+        )
 
     def crop(self, x: Tensor) -> Tensor:
         """Cut an image to the field of view."""
