@@ -94,5 +94,8 @@ def test_kernels_run_on_older_processors_and_with_nowhere_to_cache(features):
         assert probe.called and A.bind(x).kernel_name
         with ts.no_kernels():
             torch.testing.assert_close(found, A(x), atol=1e-3, rtol=0)
+        x, taps = torch.rand(1, 1, 128, 150), torch.rand(7, 5, 5)
+        expected = torch.nn.functional.conv2d(x, taps[:, None], padding=2)
+        torch.testing.assert_close(ts.linops.FilterBank(taps)(x)[:, :, 0], expected)
     """)
     python("-c", program, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES=features)

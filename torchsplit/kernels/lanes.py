@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils, errors
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -18,6 +18,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from torchsplit.kernels.jit import helper
 
 LANES = 16
+#: Whether the registers hold 32 vectors, and not eight. No result depends on it.
+MANY_REGISTERS = "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten())
 
 _I32 = ir.IntType(32)
 _INTEGERS = ir.VectorType(_I32, LANES)

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsplit.kernels.jit import Array, Vector, helper, kernel, view
-from torchsplit.kernels.lanes import LANES, load, store, total, zeros
+from torchsplit.kernels.lanes import LANES, MANY_REGISTERS, load, store, total, zeros
 from torchsplit.kernels.team import Team, share, threaded
 
 BLOCK = 5  # filters that share each load
 _PLANES = 4  # of a field, which the adjoint reads side by side
+_SPAN = 2 * LANES if MANY_REGISTERS else LANES  # pixels whose sums are kept in registers
 
 
 class Stencil(NamedTuple):
@@ -69,11 +70,10 @@ def _neighbour(stencil: Stencil, line: int, axis: int, step: int) -> int:
 def block_line(out: Array, plane: Array, taps: Array, line: int) -> None:
     """Set `out[m]` to a line of the correlation of a plane with filter `m` of one block."""
     rows, nothing = _rows(out, 0, len(out)), zeros(out)
-    for j in range(0, out.shape[1], 2 * LANES):
+    for j in range(0, out.shape[1], _SPAN):
         sums = nothing, nothing, nothing, nothing, nothing
         first, second = _correlated(sums, sums, plane, taps, line, j)
-        _store(rows, j, first)
-        _store(rows, j + LANES, second)
+        _store_span(rows, j, first, second)
 
 
 @helper
@@ -82,7 +82,7 @@ def _columns_line(out: Array, stencil: Stencil, v: Array, c: int, line: int) -> 
     for block in range(stencil.columns.shape[1]):
         rows = _rows(out, block * BLOCK, len(out))
         for group in range(0, len(v), _PLANES):
-            for j in range(0, out.shape[1], 2 * LANES):
+            for j in range(0, out.shape[1], _SPAN):
                 first, second = _loaded(rows, j), _loaded(rows, j + LANES)
                 for k in range(group, min(group + _PLANES, len(v))):
                     plane, taps = v[k, c], stencil.columns[k, block]
@@ -93,8 +93,7 @@ def _columns_line(out: Array, stencil: Stencil, v: Array, c: int, line: int) -> 
                         )
                         first = _with_tap(first, tap, load(pixels, j))
                         second = _with_tap(second, tap, load(pixels, j + LANES))
-                _store(rows, j, first)
-                _store(rows, j + LANES, second)
+                _store_span(rows, j, first, second)
 
 
 Five = tuple[Any, Any, Any, Any, Any]
@@ -148,6 +147,14 @@ def _store(rows: Five, j: int, sums: Five) -> None:
     store(rows[2], j, sums[2])
     store(rows[3], j, sums[3])
     store(rows[4], j, sums[4])
+
+
+@helper
+def _store_span(rows: Five, j: int, first: Five, second: Five) -> None:
+    """Store the sums of a span. Where it is one vector, the compiler drops the work on `second`."""
+    _store(rows, j, first)
+    if _SPAN > LANES:
+        _store(rows, j + LANES, second)
 
 
 @helper
