@@ -51,7 +51,7 @@ class Restoration(lightning.LightningModule):
         optimizer: Makes one from the parameters, in place of Adam and its schedule.
         learning_rate: The peak of Adam's rate, which warms up and then falls along a cosine.
         network_learning_rate: The same for the layers of `torch.nn`, and for your own matrices.
-        precondition: Take SOAP's steps in place of Adam's. A network then needs fewer of them.
+        precondition: Take SOAP's steps in place of Adam's, on the same schedule.
         loss_floor: What is added to each squared error before its logarithm is taken.
         compile: Fuse the layers' updates with `torch.compile` in training.
         half_weights: Round a network's weights to 16 bits in the model file.
