@@ -1,28 +1,29 @@
-# The shipped "general" model. Pass the BSDS400 folder with --data.folder, and with
-# --model.initial_weights the file that `python -m experiments.general_start FILE` writes.
-# It trains with fewer layers than it ships with: save `load_model(result, depth=10)`.
-seed_everything: 0
+# The second of the two runs behind the shipped "general" model. docs/models.md has the whole recipe.
+# Pass the BSDS400 folder with --data.folder, and the start with --model.initial_weights.
+seed_everything: 1
 model:
   model: {class_path: General, init_args: {depth: 6}}
-  learning_rate: 0.005
-  network_learning_rate: 0.0006
+  learning_rate: 0.004
+  network_learning_rate: 0.001
+  precondition: true
   loss_floor: 0.001
   half_weights: true
 data:
   colour: true
-  crop: 60
+  seed: 1
+  crop: 84
   batch_size: 4
-  steps_per_epoch: 500
-  validation_crops: 32
+  steps_per_epoch: 250
+  validation_crops: 8
   task:
     class_path: Mixture
     init_args:
-      weights: [28, 19, 11, 5, 22, 6, 9]
+      weights: [33, 22, 9, 3, 20, 4, 9]
       tasks:
         - class_path: Mixture
           init_args:
             grey: true
-            weights: [17, 3, 1.5, 1.5, 1, 1, 1, 2]
+            weights: [23, 2.5, 1.5, 1.5, 1, 1, 1, 2]
             tasks:
               - {class_path: Denoising, init_args: {sigma: [0.04, 0.16]}}
               - {class_path: Denoising, init_args: {sigma: [0.003, 0.05]}}
@@ -34,7 +35,7 @@ data:
               - {class_path: Inpainting, init_args: {sigma: [0.0, 0.02], missing: 0.5}}
         - class_path: Mixture
           init_args:
-            weights: [13, 3, 1, 0.5, 1, 0.5]
+            weights: [17, 2.5, 1, 0.5, 1, 0.5]
             tasks:
               - {class_path: Denoising, init_args: {sigma: [0.04, 0.16]}}
               - {class_path: Denoising, init_args: {sigma: [0.003, 0.05]}}
@@ -45,7 +46,7 @@ data:
         - class_path: Mixture
           init_args:
             zoom: 2.5
-            weights: [5, 4, 2]
+            weights: [5, 4, 3]
             tasks:
               - {class_path: Denoising, init_args: {sigma: [0.005, 0.05], camera: true}}
               - {class_path: Denoising, init_args: {sigma: [0.04, 0.16], camera: true}}
@@ -75,9 +76,9 @@ data:
               - {class_path: SuperResolution, init_args: {sigma: [0.0, 0.025], factor: 2}}
               - {class_path: SuperResolution, init_args: {sigma: [0.0, 0.02], factor: 3}}
               - {class_path: SuperResolution, init_args: {sigma: [0.0, 0.005], factor: 2, bicubic: true}}
-              - {class_path: Tomography, init_args: {sigma: [0.0005, 0.005], views: 32}}
-              - {class_path: Tomography, init_args: {sigma: [0.0005, 0.005], views: 48}}
-              - {class_path: Tomography, init_args: {sigma: [0.001, 0.012], views: 96}}
+              - {class_path: Tomography, init_args: {sigma: [0.0005, 0.005], views: 40}}
+              - {class_path: Tomography, init_args: {sigma: [0.0005, 0.005], views: 60}}
+              - {class_path: Tomography, init_args: {sigma: [0.001, 0.012], views: 120}}
         - class_path: Mixture
           init_args:
             mosaic: true
@@ -92,7 +93,7 @@ data:
             mosaic: true
             zoom: 2.5
             dim: true
-            weights: [1.5, 1.5, 1.5, 1, 1, 2, 0.5]
+            weights: [1.2, 1.2, 1.2, 1, 1, 2.5, 0.5]
             tasks:
               - {class_path: MagneticResonance, init_args: {fraction: 0.12, spokes: true}}
               - {class_path: MagneticResonance, init_args: {fraction: 0.22, spokes: true}}
@@ -102,8 +103,7 @@ data:
               - {class_path: MagneticResonance, init_args: {sigma: [0.002, 0.025], fraction: 0.25, coils: 8}}
               - {class_path: MagneticResonance, init_args: {sigma: [0.002, 0.025], fraction: 0.2, coils: 4}}
 trainer:
-  max_epochs: 26
-  precision: bf16-mixed
+  max_epochs: 20
   gradient_clip_val: 0.1
   enable_progress_bar: false
   num_sanity_val_steps: 0
