@@ -34,7 +34,8 @@ from torchsplit.imaging.models.general.stages import (
 from torchsplit.linops import FilterBank, Gradient, LinearOperator
 
 _REACH = 2  # of the filters
-_FOR_SCANS = 3  # times as many stages, since what a scan misses is spread over the whole image
+# What a scan misses is spread over the whole image, so its problems take longer to solve.
+_SCAN_RUNS = 10
 
 
 class Setting(NamedTuple):
@@ -74,9 +75,10 @@ class General(Model):
     Args:
         filters: The number of 5 × 5 filters.
         width: That of the network.
-        stages: With an operator or a mask, how often the network looks. A scan takes three times
-            as many, and denoising two.
-        depth: The number of layers in one of those stages. The last one runs twice.
+        stages: With an operator or a mask, how often the network looks. A scan takes twice as
+            many, and denoising two.
+        depth: The number of layers in one of those stages. The last one runs twice, or ten times
+            for a scan.
         sweep: `"random"` draws the views of a scanner, or eight or more coils, in eight blocks.
     """
 
@@ -146,8 +148,7 @@ class General(Model):
     def _run(self, setting: Setting, generator: torch.Generator | None) -> tuple[Function, Point]:
         """Take the stages, and return the last problem with the point that they have reached."""
         stages, point = setting.stages, Point(setting.measurement.start)
-        looks = self.config["stages"] * (_FOR_SCANS if _is_scan(setting.measurement) else 1)
-        plan = Plan(2 if stages is self.denoising else 1 + looks)
+        plan = self._plan(setting)
         plan = plan.varied(generator) if self.training else plan
         for n in range(plan.stages):
             stage = stages[min(n, len(stages) - 1)]
@@ -164,6 +165,12 @@ class General(Model):
                     x, dual = stage(problem, point.x, point.dual, generator)
                     point = point._replace(x=x, dual=dual)
         return problem, point
+
+    def _plan(self, setting: Setting) -> Plan:
+        if setting.stages is self.denoising:
+            return Plan(2)
+        looks = self.config["stages"]
+        return Plan(1 + 2 * looks, _SCAN_RUNS) if _is_scan(setting.measurement) else Plan(1 + looks)
 
     def _looked_at(self, point: Point, stage: Stage, setting: Setting) -> Point:
         """Have the network weight the regulariser. It changes no pixel."""
