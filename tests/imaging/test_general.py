@@ -68,6 +68,13 @@ def test_views_are_drawn_and_a_generator_repeats_the_draws():
     assert torch.equal(full.restore(measurement), full.restore(measurement))
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_drawing_views_gives_the_picture_of_the_full_sweep(seed):
+    measurement = TASKS["ct"].degrade(CLEAN, seeded())
+    drawn = MODEL.restore(measurement, torch.Generator().manual_seed(seed))
+    assert psnr(drawn, load_pretrained("general", sweep="full").restore(measurement)) > 45
+
+
 @pytest.mark.parametrize(
     ("name", "layer"), [("denoising", "CondatVu"), ("deblurring", "CondatVu"), ("ct", "SPDHG")]
 )

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, silu
+from torch.nn.functional import silu
 
 import torchsplit as ts
 from torchsplit.functions import L1, L21, Box, Function, MoreauEnvelope
@@ -27,8 +27,7 @@ from torchsplit.imaging.models.general.stages import (
     Stage,
     chance,
     denoising_stages,
-    drawn_stages,
-    full_stages,
+    inverting_stages,
     one_block,
 )
 from torchsplit.linops import FilterBank, Gradient, LinearOperator
@@ -46,6 +45,7 @@ class Setting(NamedTuple):
 
     measurement: Measurement
     stages: nn.ModuleList
+    draws: bool
     data: Function
     bank: FilterBank
     level: Tensor
@@ -106,17 +106,13 @@ class General(Model):
         self.taps = nn.Parameter(2 * ts.FilterRegulariser(filters).taps.detach())
         self.smoothing = ts.Positive(torch.full((1, filters, 1, 1, 1), 0.005))
         self.describe = nn.Sequential(
-            nn.Linear(FEATURES + 1, CONTEXT), nn.SiLU(), nn.Linear(CONTEXT, CONTEXT)
+            nn.Linear(FEATURES, CONTEXT), nn.SiLU(), nn.Linear(CONTEXT, CONTEXT)
         )
         self.scales = nn.Linear(CONTEXT, 3)
         for parameter in self.scales.parameters():
             nn.init.zeros_(parameter)
-        self.network = Observer(filters, width, CONTEXT + FEATURES + 1)
-        self.denoising, self.full, self.drawn = (
-            denoising_stages(),
-            full_stages(depth),
-            drawn_stages(depth),
-        )
+        self.network = Observer(filters, width, CONTEXT + FEATURES)
+        self.denoising, self.inverting = denoising_stages(), inverting_stages(depth)
 
     def restore(self, measurement: Measurement, generator: torch.Generator | None = None) -> Tensor:
         margin = _REACH if measurement.operator is None else 0
@@ -137,7 +133,7 @@ class General(Model):
         result = ts.solve(
             problem,
             point.x,
-            layer=ts.SPDHG(sweep=one_block()) if setting.stages is self.drawn else ts.CondatVu(),
+            layer=ts.SPDHG(sweep=one_block()) if setting.draws else ts.CondatVu(),
             warm_start=(point.x, point.dual),
             tol=tol,
             max_iterations=max_iterations,
@@ -162,7 +158,7 @@ class General(Model):
                 assert point.potential is not None and point.operator is not None  # noqa: PT018
                 problem = setting.data + point.potential @ point.operator
                 for _ in range(plan.runs if n == plan.stages - 1 else 1):
-                    x, dual = stage(problem, point.x, point.dual, generator)
+                    x, dual = stage(problem, point.x, point.dual, setting.draws, generator)
                     point = point._replace(x=x, dual=dual)
         return problem, point
 
@@ -194,30 +190,29 @@ class General(Model):
 
     def _setting(self, given: Measurement, generator: torch.Generator | None) -> Setting:
         measurement, level, pace, features = conditions_of(given)
-        stages, x = self._stages(measurement, generator), measurement.start
-        features = pad(features, (0, 1), value=float(stages is self.drawn)).to(self.taps)
+        noise_alone = measurement.operator is None and measurement.mask is None
+        stages = self.denoising if noise_alone else self.inverting
+        x, draws = measurement.start, self._draws(measurement.operator, generator)
+        features = features.to(self.taps)
         context = self.describe(features)
         of_level, of_data, of_pace = self.scales(context).to(x).tanh().mul(2).exp().T
         level, pace = level * of_level, pace * of_pace
         data = pace * of_data * (level / measurement.sigma).square() * measurement.likelihood()
-        if stages is self.drawn:
+        if draws:
             data = data.split(SUBSETS)
-        if stages is not self.denoising:
+        if not noise_alone:
             data = (Box(0, 1) if measurement.bounded else Box(-10, 11)) + data
         taps = (self.taps - self.taps.mean((1, 2), keepdim=True)) / 10
         if self.training and chance(generator) < 0.75:
             taps = taps.detach()  # Their gradient is a third of the cost, and they move slowly.
         bank = (LumaChromaFilters if x.shape[1] == 3 else FilterBank)(taps)
         level, pace = (values.reshape(-1, 1, 1, 1) for values in (level, pace))
-        return Setting(measurement, stages, data, bank, level, pace, context, features)
+        return Setting(measurement, stages, draws, data, bank, level, pace, context, features)
 
-    def _stages(self, measurement: Measurement, generator: torch.Generator | None) -> nn.ModuleList:
-        if measurement.operator is None and measurement.mask is None:
-            return self.denoising
-        draws = self.config["sweep"] == "random" and _splits(measurement.operator)
-        return (
-            self.drawn if draws and not (self.training and chance(generator) < 0.2) else self.full
-        )
+    def _draws(self, operator: LinearOperator | None, generator: torch.Generator | None) -> bool:
+        """Training takes the full sweep one time in five, so that both learn on scans."""
+        draws = self.config["sweep"] == "random" and _splits(operator)
+        return draws and not (self.training and chance(generator) < 0.2)
 
 
 def _is_scan(measurement: Measurement) -> bool:

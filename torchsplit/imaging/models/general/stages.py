@@ -1,7 +1,7 @@
 """The layers of each stage, and which stages a call takes."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,11 +19,14 @@ _COUNTS, _RUNS = (2, 3, 3, 4, 4, 5, 5, 5, 6, 7), (1, 1, 1, 1, 2, 2, 2, 4)
 
 
 class Stage(nn.Module):
-    """A few tied layers, and the factors with which this stage reads and states its problem."""
+    """The factors with which a stage reads and states its problem, and the layers that work on it.
 
-    def __init__(self, layer: ts.Layer[Any], depth: int) -> None:
+    The problem is the same whether `layers` take it whole or `drawn` ones take it in blocks.
+    """
+
+    def __init__(self, layers: ts.Unrolled, drawn: ts.Unrolled | None = None) -> None:
         super().__init__()
-        self.layers = ts.Unrolled(layer, depth, tied=True)
+        self.layers, self.drawn = layers, drawn
         self.level, self.strength, self.pull = (ts.Positive(1.0) for _ in range(3))
         self.code = nn.Parameter(0.1 * torch.randn(CONTEXT))
 
@@ -32,33 +35,35 @@ class Stage(nn.Module):
         problem: Function,
         x: Tensor,
         dual: Sequence[Tensor],
+        draws: bool,
         generator: torch.Generator | None,
     ) -> tuple[Tensor, Sequence[Tensor]]:
-        state = self.layers.state(problem, x, generator, dual=dual or None)
+        layers = self.drawn if draws and self.drawn is not None else self.layers
+        state = layers.state(problem, x, generator, dual=dual or None)
         return state.x[0], state.v
+
+
+def denoising_stages() -> nn.ModuleList:
+    return nn.ModuleList(Stage(_full([1.5], 4)) for _ in range(2))
+
+
+def inverting_stages(depth: int) -> nn.ModuleList:
+    """The first has the cheap total variation for its regulariser, and so takes more layers."""
+    first = Stage(_full([2.5, 0.25], 3 * depth), _drawn(0.2, 4 * depth))
+    later = (Stage(_full([2.5, 1.5], depth), _drawn(1.0, 4 * depth)) for _ in range(_LOOKS))
+    return nn.ModuleList([first, *later])
 
 
 # Any positive dual steps are admissible, since each layer fits its primal step and λ to them.
 
 
-def denoising_stages() -> nn.ModuleList:
-    layers = [ts.CondatVu(dual_step_size=ts.Positive([1.5])) for _ in range(2)]
-    return nn.ModuleList(Stage(layer, 4) for layer in layers)
+def _full(dual_steps: list[float], depth: int) -> ts.Unrolled:
+    return ts.Unrolled(ts.CondatVu(dual_step_size=ts.Positive(dual_steps)), depth, tied=True)
 
 
-def full_stages(depth: int) -> nn.ModuleList:
-    """The first has the cheap total variation for its regulariser, and so takes more layers."""
-    first, *later = (
-        ts.CondatVu(dual_step_size=ts.Positive([2.5, step])) for step in (0.25, *[1.5] * _LOOKS)
-    )
-    return nn.ModuleList([Stage(first, 3 * depth), *[Stage(layer, depth) for layer in later]])
-
-
-def drawn_stages(depth: int) -> nn.ModuleList:
-    steps = (ts.Positive([5.0] * SUBSETS + [step]) for step in (0.2, *[1.0] * _LOOKS))
-    return nn.ModuleList(
-        Stage(ts.SPDHG(sweep=one_block(), dual_step_size=step), 4 * depth) for step in steps
-    )
+def _drawn(regulariser_step: float, depth: int) -> ts.Unrolled:
+    steps = ts.Positive([5.0] * SUBSETS + [regulariser_step])
+    return ts.Unrolled(ts.SPDHG(sweep=one_block(), dual_step_size=steps), depth, tied=True)
 
 
 def one_block() -> ts.sweeps.Sweep:
